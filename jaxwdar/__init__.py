@@ -1,0 +1,5 @@
+"""Solar hosting capacity under uncertainty."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
