@@ -1,0 +1,1 @@
+"""The optimisation model as arrays: its inputs, its policy, the adversary and the audit."""

@@ -1,0 +1,51 @@
+"""The forecast and the support of the uncertainty, (13) and (14)."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxwdar.model.arrays import Array
+from jaxwdar.model.params import Params
+from jaxwdar.model.problem import Problem
+
+
+class Box(eqx.Module):
+    """The mean, smallest and largest training sample of each coordinate."""
+
+    forecast: Array
+    low: Array
+    high: Array
+
+    @staticmethod
+    def around(samples: Array) -> "Box":
+        """The box of an array whose first axis counts samples."""
+        low, high = samples.min(axis=0), samples.max(axis=0)
+        # The mean of equal numbers can round to just outside a box of zero width.
+        return Box(samples.mean(axis=0).clip(low, high), low, high)
+
+    @property
+    def centre(self) -> Array:
+        return (self.low + self.high) / 2
+
+    @property
+    def half_width(self) -> Array:
+        return (self.high - self.low) / 2
+
+
+def own_load(load: Array, unit_load: Array) -> Array:
+    """Each unit's own load (… × n) out of all loads (… × L); zero for a unit with none."""
+    padded = jnp.concatenate([load, jnp.zeros((*load.shape[:-1], 1), load.dtype)], axis=-1)
+    return padded[..., jnp.asarray(unit_load).astype(int)]
+
+
+def as_planned(problem: Problem, params: Params) -> Problem:
+    """The problem that the approach plans for: `deterministic` sees only the forecast."""
+    if params.approach != "deterministic":
+        return problem
+    offset = problem.row_offset
+    if offset is not None and offset.ndim == 3:
+        offset = offset.mean(axis=1)
+    return problem.replace(
+        eta=problem.eta.mean(axis=0, keepdims=True),
+        load=problem.load.mean(axis=0, keepdims=True),
+        row_offset=offset,
+    )

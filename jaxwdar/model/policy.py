@@ -1,0 +1,31 @@
+"""The decisions: capacities and the affine policies (15), (16)."""
+
+import equinox as eqx
+
+from jaxwdar.model.arrays import Array
+
+
+class Policy(eqx.Module):
+    """Each unit's capacity (n) and its response in each hour (T × n), in kW and kvar.
+
+    With `Δη` and `Δp` the deviations of the sun and of the unit's own load from the forecast:
+
+        curtailment = p_cur0 + alpha_p_g Δη − alpha_p_d Δp
+        q           = q0     − alpha_q_g Δη + alpha_q_d Δp
+    """
+
+    capacity_kw: Array
+    p_cur0: Array
+    q0: Array
+    alpha_p_g: Array
+    alpha_p_d: Array
+    alpha_q_g: Array
+    alpha_q_d: Array
+
+    def curtailment(self, sun_deviation: Array, load_deviation: Array) -> Array:
+        """Curtailed power, for deviations that broadcast against T × n."""
+        return self.p_cur0 + self.alpha_p_g * sun_deviation - self.alpha_p_d * load_deviation
+
+    def reactive(self, sun_deviation: Array, load_deviation: Array) -> Array:
+        """Injected reactive power, for deviations that broadcast against T × n."""
+        return self.q0 - self.alpha_q_g * sun_deviation + self.alpha_q_d * load_deviation

@@ -1,0 +1,127 @@
+"""The solver's whole input: a linear network, samples of sun and load, and size bounds."""
+
+import dataclasses
+import os
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from jaxwdar.model import problem_file, validation
+from jaxwdar.model.arrays import Array
+
+
+def _array(value: Any) -> Any:
+    """Lists and pandas objects become arrays; arrays and tracers pass as they are."""
+    if isinstance(value, list | tuple) or hasattr(value, "to_numpy"):
+        return np.asarray(value)
+    return value
+
+
+class Problem(eqx.Module):
+    """`n` units, `L` loads, `m` watched voltages, `r` further limits, `T` hours, `N` samples.
+
+    Squared voltages are `u0 + du_dp·p + du_dq·q + du_dload·load`, with powers in kW and kvar.
+    Any other limit is a row `z0 + dz_dp·p + dz_dq·q + dz_dload·load ≤ 0`, scaled to be comparable
+    with squared p.u. The `K = 2m + r` limit rows are numbered: upper voltage limits, lower voltage
+    limits, further limits. `row_offset + row_sun·η` is added to each, hour by hour; the AC
+    correction and the allowance for existing violations use that.
+    """
+
+    du_dp: Array = eqx.field(converter=_array)  # m × n
+    du_dq: Array = eqx.field(converter=_array)  # m × n
+    du_dload: Array = eqx.field(converter=_array)  # m × L
+    u0: Array = eqx.field(converter=_array)  # m
+    eta: Array = eqx.field(converter=_array)  # N × T
+    # `Problem.load(path)` reads a file and `problem.load` is this array; see `_Load` below.
+    load: Array = eqx.field(converter=_array)  # N × T × L
+    load_nominal: Array = eqx.field(converter=_array)  # L
+    unit_load: Array = eqx.field(converter=_array)  # n, −1 for none
+    g_min: Array = eqx.field(converter=_array)  # n
+    g_max: Array = eqx.field(converter=_array)  # n
+    dz_dp: Array | None = eqx.field(default=None, converter=_array)  # r × n
+    dz_dq: Array | None = eqx.field(default=None, converter=_array)  # r × n
+    dz_dload: Array | None = eqx.field(default=None, converter=_array)  # r × L
+    z0: Array | None = eqx.field(default=None, converter=_array)  # r
+    row_offset: Array | None = eqx.field(default=None, converter=_array)  # T × K, or T × N × K
+    row_sun: Array | None = eqx.field(default=None, converter=_array)  # T × K
+    duration: Array | None = eqx.field(default=None, converter=_array)  # T, hours; 1 if absent
+    inscribed: bool = eqx.field(default=False, static=True)  # the inverter polygon
+
+    @property
+    def n_units(self) -> int:
+        return self.du_dp.shape[1]
+
+    @property
+    def n_loads(self) -> int:
+        return self.du_dload.shape[1]
+
+    @property
+    def n_voltages(self) -> int:
+        return self.du_dp.shape[0]
+
+    @property
+    def n_rows(self) -> int:
+        return 2 * self.n_voltages + (0 if self.z0 is None else self.z0.shape[0])
+
+    @property
+    def n_samples(self) -> int:
+        return self.eta.shape[0]
+
+    @property
+    def n_hours(self) -> int:
+        return self.eta.shape[1]
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A copy with some arrays changed."""
+        return dataclasses.replace(self, **changes)
+
+    def take_hours(self, hours: Array) -> "Problem":
+        """The same problem on some of its hours."""
+        by_hour = {
+            name: getattr(self, name)[hours]
+            for name in ("row_offset", "row_sun", "duration")
+            if getattr(self, name) is not None
+        }
+        return self.replace(eta=self.eta[:, hours], load=self.load[:, hours], **by_hour)
+
+    def take_samples(self, samples: Array) -> "Problem":
+        """The same problem on some of its samples."""
+        offset = self.row_offset
+        if offset is not None and offset.ndim == 3:
+            offset = offset[:, samples]
+        return self.replace(eta=self.eta[samples], load=self.load[samples], row_offset=offset)
+
+    def arrays(self) -> dict[str, Array]:
+        """The arrays that are present, by name."""
+        named = {name: getattr(self, name) for name in validation.SHAPES}
+        return {name: value for name, value in named.items() if value is not None}
+
+    def validate(self, source: str = "the problem") -> None:
+        """Raise `InputError`, naming `source`, for a wrong shape or a concrete bad value."""
+        validation.check(self.arrays(), source)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a problem file."""
+        problem_file.write(path, self.arrays(), self.inscribed)
+
+
+class _Load:
+    """The public interface uses one name for the file reader and for the array of loads.
+
+    An instance's own attribute hides a descriptor without `__set__`, so both can have it.
+    """
+
+    def __get__(self, instance: Problem | None, owner: type[Problem]) -> Any:
+        if instance is not None:
+            raise AttributeError("load")
+
+        def load(path: str | os.PathLike[str]) -> Problem:
+            """Read and validate a problem file."""
+            arrays, inscribed = problem_file.read(path)
+            return owner(**arrays, inscribed=inscribed)
+
+        return load
+
+
+Problem.load = _Load()
