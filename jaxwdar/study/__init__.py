@@ -1,0 +1,1 @@
+"""A study from its inputs to its results folder."""

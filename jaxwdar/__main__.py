@@ -1,0 +1,7 @@
+"""`python -m jaxwdar`."""
+
+import sys
+
+from jaxwdar.cli import main
+
+sys.exit(main())

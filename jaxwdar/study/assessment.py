@@ -1,0 +1,119 @@
+"""All that an assessment found. The closing table, the files and the report are drawn from it."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxwdar.study.case import Case
+
+if TYPE_CHECKING:
+    from jaxwdar.solver.solution import Solution
+
+SYNTHETIC = "The sun or the load is synthetic: these figures show the method, not a real site."
+ESTIMATE = "This is an estimate from representative hours, not a solved and audited year."
+
+
+@dataclass(frozen=True)
+class Breach:
+    """How one kind of limit fared in the test years."""
+
+    share: float  # of the hours, with a violation
+    worst: float  # beyond the limit, in `unit`; 0 if there was none
+    unit: str  # "p.u.", "% of rating" or "kW"
+    where: str  # empty if there was none
+    when: str
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """The test years in one model of the network. Arrays are years × hours."""
+
+    violation_share: float  # of the hours, with any of the study's limits broken
+    breaches: dict[str, Breach]  # "voltage"; "thermal" and "export" where they are known
+    v_min: np.ndarray  # p.u., the lowest of the watched voltages
+    v_max: np.ndarray
+    loading: np.ndarray | None = None  # AC only: the most loaded conductor, 1 at its rating
+    unconverged: int = 0  # AC only: hours without a solution; NaN above, and violations
+
+
+@dataclass(frozen=True, eq=False)
+class OutOfSample:
+    """The control law in the test years."""
+
+    years: tuple[str, ...]
+    energy_kwh: np.ndarray  # Y, exported by all units
+    curtailed_share: float
+    linear: Replay  # in the model that was solved
+    ac: Replay | None
+
+
+@dataclass(frozen=True)
+class Correction:
+    """How the AC correction ended: the largest mismatches at the points that bind."""
+
+    settled: bool
+    rounds: int  # solves
+    points: int
+    voltage_pu: float
+    rating_share: float
+    first_voltage_pu: float  # the same before any correction
+    first_rating_share: float
+
+
+@dataclass(frozen=True)
+class Relief:
+    """A limit that binds, and what relieving it by a step is worth."""
+
+    kind: str  # "v_max", "v_min", "thermal", "export", "other", "budget", "ceiling" or "floor"
+    place: str  # a node, an element or a unit
+    action: str  # such as "10 A more on line.l1"
+    step: float
+    unit: str
+    energy_kwh: float | None
+    capacity_kw: float | None  # None where the derivative was not computed
+    hours: tuple[int, ...] = ()  # indices of the hours in which it binds, the dearest first
+    default_rating: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    case: Case  # its problem is the one that was solved last: corrected, or reduced in quick mode
+    status: str  # "solved", "infeasible", "not_converged" or "estimate"
+    seconds: float
+    solution: "Solution | None" = None  # None if an existing violation stopped the study
+    iterations: int = 0  # over all rounds
+    message: str = ""  # why it is infeasible or not converged, and what to try
+    test: OutOfSample | None = None
+    correction: Correction | None = None
+    reliefs: tuple[Relief, ...] = ()  # the most valuable first
+    sensitivities: dict[str, dict[str, float]] | None = None  # [capacity_kw | energy_kwh][name]
+    warnings: tuple[str, ...] = ()  # the case's, and the run's own
+
+    @property
+    def has_policy(self) -> bool:
+        return self.status != "infeasible"
+
+    @property
+    def capacities(self) -> dict[str, float]:
+        """Each unit's capacity in kW, by name; empty if the study is infeasible."""
+        if self.solution is None or not self.has_policy:
+            return {}
+        sizes = np.asarray(self.solution.capacity).tolist()
+        return dict(zip(self.case.unit_names, sizes, strict=True))
+
+    @property
+    def capacity_kw(self) -> float | None:
+        return sum(self.capacities.values()) if self.has_policy else None
+
+    @property
+    def energy_kwh(self) -> float | None:
+        if self.solution is None or not self.has_policy:
+            return None
+        return float(self.solution.energy)
+
+    @property
+    def labels(self) -> list[str]:
+        """What must stand beside these figures wherever they are shown."""
+        flags = ((SYNTHETIC, self.case.synthetic), (ESTIMATE, self.case.study.quick))
+        return [label for label, applies in flags if applies]

@@ -1,0 +1,102 @@
+"""A study with its inputs read: the problem, and all that gives its rows and hours a meaning."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxwdar.model.problem import Problem
+from jaxwdar.study.settings import Study
+
+if TYPE_CHECKING:
+    from jaxwdar.grid import LimitRows, LinearModel, Network, PowerFlow
+    from jaxwdar.series import Calendar, Description, SampleSet
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """What a feeder has and a problem file lacks."""
+
+    network: "Network"
+    linear: "LinearModel"  # of every watched voltage, before screening
+    kept: np.ndarray  # index into `network.voltages` of each of the problem's voltages
+    limits: "LimitRows"  # the problem's further rows
+    calendar: "Calendar"
+    train_years: tuple[str, ...]
+    test: "SampleSet"  # may hold no year
+    description: "Description"
+
+    @cached_property
+    def flow(self) -> "PowerFlow":
+        from jaxwdar.grid import PowerFlow
+
+        return PowerFlow(self.network, self.limits)
+
+
+@dataclass(frozen=True, eq=False)
+class Case:
+    study: Study  # with the defaults for its kind of source filled in
+    name: str
+    problem: Problem
+    site: Site | None = None
+    synthetic: bool = False  # the sun or the load is generated: say so beside every result
+    allowance: np.ndarray | None = None  # T × K: how far "no-worse" relaxes each row
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def replace(self, **changes: Any) -> "Case":
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def test(self) -> "SampleSet | None":
+        """The years held out, if there are any."""
+        return self.site.test if self.site is not None and self.site.test.years else None
+
+    @cached_property
+    def unit_names(self) -> list[str]:
+        if self.site is None:
+            return [f"unit {index}" for index in range(self.problem.n_units)]
+        return [unit.name for unit in self.site.network.units]
+
+    @cached_property
+    def hour_labels(self) -> list[str]:
+        if self.site is None:
+            return [f"hour {index}" for index in range(self.problem.n_hours)]
+        return self.site.calendar.labels
+
+    @cached_property
+    def row_kinds(self) -> np.ndarray:
+        """For each limit row: "v_max", "v_min", "thermal", "export", or a file's "other"."""
+        m = self.problem.n_voltages
+        if self.site is None:
+            further = ["other"] * (self.problem.n_rows - 2 * m)
+        else:
+            further = [row.kind for row in self.site.limits.rows]
+        return np.array(["v_max"] * m + ["v_min"] * m + further)
+
+    @cached_property
+    def row_places(self) -> list[str]:
+        """The node or branch of each limit row. The facets of one rating share theirs."""
+        m = self.problem.n_voltages
+        if self.site is None:
+            voltages = [f"voltage {index}" for index in range(m)]
+            further = [f"row {index}" for index in range(self.problem.n_rows - 2 * m)]
+        else:
+            voltages = [self.site.network.voltages[index].name for index in self.site.kept]
+            further = [row.name for row in self.site.limits.rows]
+        return [*voltages, *voltages, *further]
+
+    def row_name(self, row: int) -> str:
+        """Such as "the upper voltage limit at 675.2"."""
+        return LIMIT_PHRASES[self.row_kinds[row]].format(self.row_places[row])
+
+
+LIMIT_PHRASES = {
+    "v_max": "the upper voltage limit at {}",
+    "v_min": "the lower voltage limit at {}",
+    "thermal": "the rating of {}",
+    "export": "the export limit",
+    "other": "the further limit in {}",
+}
