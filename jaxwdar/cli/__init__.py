@@ -30,9 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with speaking():
             args = parser.parse_args(argv)
-            code = args.run(args)
-            sys.stdout.flush()
-            return code
+            return args.run(args)
     except InputError as error:
         say(f"error: {error}")
         return BAD_INPUT

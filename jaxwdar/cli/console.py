@@ -20,7 +20,7 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 def show(text: str) -> None:
     """Print a result."""
-    print(_CONTROL.sub("?", text))
+    print(_CONTROL.sub("?", text), flush=True)
 
 
 def say(text: str) -> None:

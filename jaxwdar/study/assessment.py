@@ -36,6 +36,16 @@ class Replay:
     loading: np.ndarray | None = None  # AC only: the most loaded conductor, 1 at its rating
     unconverged: int = 0  # AC only: hours without a solution; NaN above, and violations
 
+    @property
+    def extremes(self) -> dict[str, float | None]:
+        """The lowest and highest voltage and the highest loading of all hours with a solution."""
+        loading = None if self.loading is None else float(np.fmax.reduce(self.loading, axis=None))
+        return {
+            "lowest_pu": float(np.fmin.reduce(self.v_min, axis=None)),
+            "highest_pu": float(np.fmax.reduce(self.v_max, axis=None)),
+            "highest_loading": loading,
+        }
+
 
 @dataclass(frozen=True, eq=False)
 class OutOfSample:
@@ -80,9 +90,9 @@ class Relief:
 class Assessment:
     case: Case  # its problem is the one that was solved last: corrected, or reduced in quick mode
     status: str  # "solved", "infeasible", "not_converged" or "estimate"
-    seconds: float
     solution: "Solution | None" = None  # None if an existing violation stopped the study
     iterations: int = 0  # over all rounds
+    seconds: float = 0.0
     message: str = ""  # why it is infeasible or not converged, and what to try
     test: OutOfSample | None = None
     correction: Correction | None = None

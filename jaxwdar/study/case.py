@@ -43,6 +43,7 @@ class Case:
     site: Site | None = None
     synthetic: bool = False  # the sun or the load is generated: say so beside every result
     allowance: np.ndarray | None = None  # T × K: how far "no-worse" relaxes each row
+    hours: np.ndarray | None = None  # in quick mode: which of the study's hours the problem holds
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -62,9 +63,11 @@ class Case:
 
     @cached_property
     def hour_labels(self) -> list[str]:
+        hours = range(self.problem.n_hours) if self.hours is None else self.hours
         if self.site is None:
-            return [f"hour {index}" for index in range(self.problem.n_hours)]
-        return self.site.calendar.labels
+            return [f"hour {index}" for index in hours]
+        labels = self.site.calendar.labels
+        return [labels[index] for index in hours]
 
     @cached_property
     def row_kinds(self) -> np.ndarray:

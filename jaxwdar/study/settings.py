@@ -1,5 +1,7 @@
 """Every setting of a study. Field names are the keys of a study file, and the flags."""
 
+# ruff: noqa: RUF009  (`_setting` is `field` with metadata)
+
 import dataclasses
 import difflib
 import math

@@ -1,0 +1,42 @@
+"""`jaxwdar assess`."""
+
+import argparse
+from typing import Any
+
+import jax
+
+from jaxwdar.cli.closing import closing_text
+from jaxwdar.cli.console import EXIT_CODES, say, show
+from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_from
+from jaxwdar.cli.progress import ProgressBar
+from jaxwdar.study.assess import assess
+from jaxwdar.study.folder import ResultsFolder
+from jaxwdar.study.results import write_results
+
+
+def register(commands: Any) -> None:
+    summary = "find the hosting capacity, test it, and write a results folder"
+    parser = commands.add_parser("assess", help=summary, description=summary)
+    add_study_flags(parser)
+    add_device_flags(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> int:
+    study = study_from(args)
+    folder = ResultsFolder(study.out, study.input_paths)
+    devices = start_devices(args)
+    speaks = jax.process_index() == 0
+    checkpoint = folder.checkpoint() if study.checkpoint else None
+    with ProgressBar(shown=speaks) as bar:
+        assessment = assess(study, devices=devices, progress=bar, checkpoint=checkpoint)
+    if speaks:
+        with folder.replacing() as draft:
+            write_results(assessment, draft, folder.path)
+        show(closing_text(assessment))
+        show(f"\nResults are in {folder.shown}")
+        for warning in assessment.warnings:
+            say(f"warning: {warning}")
+        if assessment.message:
+            say(assessment.message)
+    return EXIT_CODES[assessment.status]

@@ -1,0 +1,142 @@
+"""Read a study's inputs and say what was understood, without solving."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxwdar.errors import InputError
+from jaxwdar.study.assess import solver_options
+from jaxwdar.study.case import Case
+from jaxwdar.study.existing import allowance_warning, existing_violations
+from jaxwdar.study.prepare import prepare
+from jaxwdar.study.results import problem_size
+from jaxwdar.study.settings import Study
+from jaxwdar.study.sources import is_problem
+from jaxwdar.study.study_file import load_study
+from jaxwdar.study.writing import plain
+
+if TYPE_CHECKING:
+    from jaxwdar.grid import Network
+
+FORMAT_VERSION = 1
+# Beyond these the problem is not built: that would take minutes and gigabytes.
+MOST_LOADS = 500
+MOST_VOLTAGES_BY_UNITS = 250_000
+
+
+def check(source: Any, **settings: Any) -> dict[str, Any]:
+    """What `jaxwdar check --json` prints. Only inputs that cannot be read raise `InputError`."""
+    study = load_study(source, **settings)
+    if is_problem(study.source):
+        case = prepare(study)
+        bounds = zip(case.unit_names, case.problem.g_min, case.problem.g_max, strict=True)
+        found = {
+            "source": case.name,
+            "candidates": [{"name": name, "min_kw": a, "max_kw": b} for name, a, b in bounds],
+            "problem": _size(case),
+            "notes": ["A problem file is solved as it is: every sample is a training sample."],
+            "warnings": [],
+        }
+    else:
+        found = _check_feeder(study)
+    return plain({"format_version": FORMAT_VERSION, **found})
+
+
+def _check_feeder(study: Study) -> dict[str, Any]:
+    from jaxwdar import series
+    from jaxwdar.study import feeders
+
+    study = feeders.with_defaults(study)
+    network = feeders.open_network(study)
+    told = series.describe(**feeders.series_inputs(study, network.feeder))
+    g_min, g_max = feeders.size_bounds(study, network, network.feeder.load_nominal)
+    notes = [*feeders.assumptions(study, network), *network.feeder.notes, *told.notes]
+    warnings = list(told.warnings)
+    size: dict[str, Any] = {
+        "units": len(network.units),
+        "loads": len(network.feeder.loads),
+        "voltages": len(network.voltages),
+        "hours": told.samples.get("hours"),
+        "samples": told.samples.get("train_years"),
+    }
+    no_pv = {"at_nominal_load": _without_pv(network, network.feeder.load_kw[None])}
+    if size["loads"] > MOST_LOADS or size["voltages"] * size["units"] > MOST_VOLTAGES_BY_UNITS:
+        warnings.append(
+            "The problem is very large, so it was not built, and its rows are counted before "
+            "screening. Name fewer --candidates, and fewer buses to --watch."
+        )
+    else:
+        try:
+            case = feeders.build_case(study, network, study.v_min, study.v_max)
+        except InputError as error:
+            warnings.append(f"The inputs were read, but cannot be assessed as they are. {error}")
+        else:
+            assert case.site is not None
+            network, size, notes = case.site.network, _size(case), list(case.notes)
+            g_min, g_max = case.problem.g_min, case.problem.g_max
+            no_pv["in_first_year"] = _without_pv(network, case.problem.load[0])
+            warnings += allowance_warning(case, study.params) or [
+                existing_violations(case, study.params)
+            ]
+    if any(figures["unconverged"] for figures in no_pv.values()):
+        warnings.append("Without PV the AC power flow does not always converge: check the loads.")
+    return {
+        "source": feeders.source_name(study, network),
+        "feeder": _feeder(network),
+        "candidates": [
+            {"name": unit.name, "connection": unit.connection, "min_kw": low, "max_kw": high}
+            for unit, low, high in zip(network.units, g_min, g_max, strict=True)
+        ],
+        "without_pv": no_pv,
+        **dataclasses.asdict(told),
+        "problem": size,
+        "notes": notes,
+        "warnings": [warning for warning in warnings if warning],
+    }
+
+
+def _size(case: Case) -> dict[str, int]:
+    from jaxwdar.solver.memory import estimate_bytes
+
+    needed = estimate_bytes(case.problem, solver_options(case.study))
+    return problem_size(case.problem) | {"memory_bytes": needed}
+
+
+def _feeder(network: "Network") -> dict[str, Any]:
+    feeder = network.feeder
+    loads = [load for load in feeder.loads if load.kind == "load"]
+    return {
+        "name": feeder.name,
+        "buses": len(feeder.buses),
+        "nodes": len(feeder.nodes),
+        "branches": len(feeder.branches),
+        "loads": len(loads),
+        "load_kw": sum(load.kw for load in loads),
+        "existing_generation_kw": -sum(load.kw for load in feeder.loads if load.kind != "load"),
+        "source_bus": feeder.source_bus,
+        "source_pu": feeder.source_pu,
+        "held_taps": feeder.taps,
+    }
+
+
+def _without_pv(network: "Network", load: np.ndarray) -> dict[str, Any]:
+    """The extremes of the AC flow over some hours of `load`."""
+    from jaxwdar.grid import PowerFlow
+
+    nothing = np.zeros((len(load), len(network.units)))
+    flow = PowerFlow(network).extremes(nothing, nothing, load)
+    found: dict[str, Any] = {"unconverged": int(np.count_nonzero(~flow.converged))}
+    if flow.converged.any():
+        low, high = np.nanargmin(flow.v_min), np.nanargmax(flow.v_max)
+        found |= {
+            "lowest_pu": flow.v_min[low],
+            "lowest_at": network.voltages[flow.v_min_at[low]].name,
+            "highest_pu": flow.v_max[high],
+            "highest_at": network.voltages[flow.v_max_at[high]].name,
+        }
+        if network.feeder.conductors:
+            worst = np.nanargmax(flow.loading)
+            found["highest_loading"] = flow.loading[worst]
+            found["most_loaded"] = network.feeder.conductors[flow.loading_at[worst]].element
+    return found

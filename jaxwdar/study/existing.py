@@ -1,0 +1,133 @@
+"""Limits that are broken before any PV: naming them, and the allowance that lets them stand."""
+
+import numpy as np
+
+from jaxwdar.model.audit import LIMITS, audit
+from jaxwdar.model.box import Box, as_planned
+from jaxwdar.model.limits import limit_rows
+from jaxwdar.model.params import Params
+from jaxwdar.model.policy import Policy
+from jaxwdar.model.problem import Problem
+from jaxwdar.study.case import Case
+from jaxwdar.study.rows import UNITS, beyond_limit
+from jaxwdar.study.wording import amount, counted, hours_text, listed
+
+HEADINGS = {
+    "v_max": "Above the upper voltage limit",
+    "v_min": "Below the lower voltage limit",
+    "thermal": "Overloaded",
+    "export": "Above the export limit",
+}
+PLACES_SHOWN = 6
+
+
+def with_allowance(case: Case, params: Params) -> Case:
+    """Under "no-worse", relax each row, hour by hour, to the worst that it is without PV.
+
+    The worst is taken over the hour's box of loads, so that no PV at all is feasible for every
+    approach. A correction that the problem already holds is kept.
+    """
+    if case.study.existing_violations != "no-worse":
+        return case
+    problem, allowance = case.problem, np.maximum(_worst_in_box(case.problem, params), 0)
+    if case.allowance is None and not allowance.any():
+        return case.replace(allowance=allowance)
+    change = (0 if case.allowance is None else case.allowance) - allowance
+    offset = np.zeros_like(change) if problem.row_offset is None else problem.row_offset
+    offset = offset + (change[:, None] if offset.ndim == 3 else change)
+    return case.replace(problem=problem.replace(row_offset=offset), allowance=allowance)
+
+
+def allowance_warning(case: Case, params: Params) -> list[str]:
+    """What "no-worse" has relaxed, if anything."""
+    if case.allowance is None or not case.allowance.any():
+        return []
+    lines = _by_kind(case, params, case.allowance, np.arange(case.problem.n_hours))
+    opening = (
+        "Where the loads alone can break a limit, it is relaxed to the worst that they reach in "
+        "that hour, and violations are counted beyond that."
+    )
+    return ["\n".join([opening, *lines])]
+
+
+def existing_violations(case: Case, params: Params) -> str:
+    """The nodes and hours in which the hourly constraint fails with no PV; empty if none does."""
+    problem = as_planned(case.problem.replace(row_offset=None, row_sun=None), params)
+    in_box = _worst_in_box(problem, params)
+    hours = np.flatnonzero(in_box.max(axis=1) > LIMITS["network"])
+    if not len(hours):
+        return ""
+    nothing = np.zeros((len(hours), problem.n_units))
+    risk = audit(problem.take_hours(hours), params, Policy(nothing[0], *[nothing] * 6))
+    hours = hours[np.asarray(risk.network_by_hour) > LIMITS["network"]]
+    if not len(hours):
+        return ""
+    # Quote what the samples reach; only where none breaks a limit is it the adversary's doing.
+    constant, by_load = _without_pv(problem, params)
+    worst = np.full((len(hours), problem.n_rows), -np.inf)
+    for year in problem.load:
+        worst = np.maximum(worst, constant + year[hours] @ by_load)
+    values = worst if (worst > 0).any() else in_box[hours]
+    opening = (
+        f"{case.name} breaks its limits before any PV is added, in {len(hours):,} of "
+        f"{counted(problem.n_hours, 'hour')}."
+    )
+    lines = _by_kind(case, params, values, hours)
+    return "\n".join([opening, *lines, "Remedies:", *_remedies(case, params, values.max(axis=0))])
+
+
+def _without_pv(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:
+    rows = limit_rows(problem, params)
+    return np.asarray(rows.constant), np.asarray(rows.load).T
+
+
+def _worst_in_box(problem: Problem, params: Params) -> np.ndarray:
+    """Each row's largest value (T × K) over the hour's box of loads, with no PV."""
+    constant, by_load = _without_pv(problem, params)
+    box = Box.around(np.asarray(problem.load))
+    return constant + box.centre @ by_load + box.half_width @ np.abs(by_load)
+
+
+def _by_kind(case: Case, params: Params, values: np.ndarray, hours: np.ndarray) -> list[str]:
+    """A line for each kind of limit that is positive in `values` (hours × K), the worst first."""
+    lines, peak = [], values.max(axis=0)
+    for kind, heading in HEADINGS.items():
+        rows = np.flatnonzero((case.row_kinds == kind) & (peak > 0))
+        if not len(rows):
+            continue
+        rows = rows[np.argsort(-peak[rows], kind="stable")]
+        by_hour = values[:, rows].max(axis=1)
+        when = hours[np.argsort(-by_hour, kind="stable")[: (by_hour > 0).sum()]]
+        depth = beyond_limit(case, params, rows, peak[rows])[0]
+        places = listed(list(dict.fromkeys(case.row_places[row] for row in rows)), PLACES_SHOWN)
+        figure = f"{depth:.4f}" if UNITS[kind] == "p.u." else amount(depth)
+        lines.append(
+            f"  {heading}, by up to {figure} {UNITS[kind]}: {places}; in "
+            f"{hours_text(case.hour_labels, when.tolist())}."
+        )
+    return lines
+
+
+def _remedies(case: Case, params: Params, peak: np.ndarray) -> list[str]:
+    assert case.site is not None
+    broken = set(case.row_kinds[peak > 0])
+    feeder, further = case.site.network.feeder, case.site.limits.rows
+    remedies = []
+    if broken & {"v_max", "v_min"}:
+        held = "; the regulators will move their taps in reply" if feeder.taps else ""
+        remedies += [
+            f"another source voltage: --source-pu (now {feeder.source_pu:g}{held})",
+            f"other limits: --v-min, --v-max (now {params.v_min:g} to {params.v_max:g} p.u.)",
+        ]
+    if "thermal" in broken:
+        overloaded = np.flatnonzero(peak[2 * case.problem.n_voltages :] > 0)
+        default = any(further[row].default_rating for row in overloaded)
+        why = " (it gives none for some of these, so they are the engine's defaults)" * default
+        remedies.append(f"other ratings in the feeder file{why}, or none: --limits voltage")
+    if "export" in broken:
+        remedies.append("a higher export limit: --export-kw")
+    remedies += [
+        "only forbid PV to make these worse: --existing-violations no-worse",
+        "require that the new inverters mend them: --existing-violations mend",
+    ]
+    return [f"  - {remedy}" for remedy in remedies]

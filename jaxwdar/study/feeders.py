@@ -1,0 +1,207 @@
+"""The case of a feeder: its defaults, its samples, its linear model and its limit rows."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxwdar import grid, series
+from jaxwdar.errors import InputError
+from jaxwdar.model.problem import Problem
+from jaxwdar.study.case import Case, Site
+from jaxwdar.study.existing import with_allowance
+from jaxwdar.study.settings import LIMIT_KINDS, Study, is_path
+from jaxwdar.study.sources import BUILTIN_LOAD, is_builtin, resized
+
+PAPER_HOURS = "8-16"
+# The default ceiling of a unit is this many times its load, and no less than a large roof holds.
+CEILING_FACTOR = 10
+LOWEST_CEILING_KW = 20.0
+SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx")
+
+
+def with_defaults(study: Study) -> Study:
+    """A built-in case keeps the paper's setting until further limits are asked for."""
+    own = not is_builtin(study.source)
+    full = own or "thermal" in (study.limits or ()) or study.export_kw is not None
+    defaults = {
+        "limits": LIMIT_KINDS if own else ("voltage",),
+        "ac_correction": full,
+        "existing_violations": "stop" if full else "mend",
+        "polygon": "inscribed" if own else "paper",
+        "hours": None if own else PAPER_HOURS,
+    }
+    given = study.settings()
+    return study.replace(**{key: value for key, value in defaults.items() if given[key] is None})
+
+
+def open_network(study: Study) -> "grid.Network":
+    """The feeder with its candidates in place."""
+    if not is_builtin(study.source):
+        _check_source(study.source)
+        feeder = grid.read_feeder(
+            study.source, source_pu=study.source_pu, frequency=study.frequency
+        )
+        return _place(study, feeder)
+    if study.frequency is not None:
+        raise InputError(f"{study.source}: a built-in case has its frequency. Leave it out.")
+    network = grid.builtin_case(study.source, source_pu=study.source_pu).network
+    if study.candidates is None and study.watch is None and study.line_to_line is None:
+        return network
+    own_units = tuple(unit.name for unit in network.units)
+    return _place(study.replace(candidates=study.candidates or own_units), network.feeder)
+
+
+def series_inputs(study: Study, feeder: "grid.Feeder") -> dict[str, Any]:
+    """The arguments of `series.build_samples` and of `series.describe`."""
+    loads = [load for load in feeder.loads if load.kind == "load"]
+    shapes = {
+        load.name: series.Shape(load.shape.values, load.shape.step_hours, load.shape.in_kw)
+        for load in loads
+        if load.shape is not None
+    }
+    names, buses = [load.name for load in loads], [load.bus for load in loads]
+    return {
+        "loads": series.Loads(names, np.array([load.kw for load in loads]), shapes, buses),
+        "settings": study.series,
+        "pv": study.pv,
+        "load": study.load,
+        "synthetic_load": BUILTIN_LOAD[study.source] if is_builtin(study.source) else None,
+    }
+
+
+def build_case(study: Study, network: "grid.Network", v_min: float, v_max: float) -> Case:
+    """Make the samples, linearise at their mean, and keep the rows that can bind."""
+    samples = series.build_samples(**series_inputs(study, network.feeder))
+    train, test = (_with_generation(part, network.feeder) for part in (samples.train, samples.test))
+    nominal = np.concatenate(
+        [samples.load_nominal, network.feeder.load_nominal[len(samples.load_nominal) :]]
+    )
+    linear = _linearise(study, network, train.load.mean(axis=(0, 1)))
+    network = linear.network
+    g_min, g_max = size_bounds(study, network, nominal)
+    parts = [part for part in (train, test) if part.years]
+    ranges = grid.Ranges(
+        g_max,
+        max(float(part.eta.max()) for part in parts),
+        np.min([part.load.min(axis=(0, 1)) for part in parts], axis=0),
+        np.max([part.load.max(axis=(0, 1)) for part in parts], axis=0),
+    )
+    kept = np.flatnonzero(grid.screen_voltages(linear, ranges, v_min, v_max))
+    thermal = "thermal" in (study.limits or ())
+    limits = grid.limit_rows(linear, ranges, thermal=thermal, export_kw=study.export_kw)
+    further = ("z0", "dz_dp", "dz_dq", "dz_dload") if limits.rows else ()
+    problem = Problem(
+        **{name: getattr(linear, name)[kept] for name in ("u0", "du_dp", "du_dq", "du_dload")},
+        **{name: getattr(limits, name) for name in further},
+        eta=train.eta,
+        load=train.load,
+        load_nominal=nominal,
+        unit_load=network.unit_load,
+        g_min=g_min,
+        g_max=g_max,
+        inscribed=study.polygon == "inscribed",
+    )
+    problem.validate(source_name(study, network))
+    told = samples.description
+    case = Case(
+        study,
+        source_name(study, network),
+        problem,
+        Site(network, linear, kept, limits, samples.calendar, train.years, test, told),
+        synthetic=samples.synthetic,
+        notes=(*assumptions(study, network), *network.feeder.notes, *linear.notes, *told.notes),
+        warnings=tuple(told.warnings),
+    )
+    return with_allowance(case, study.params)
+
+
+def source_name(study: Study, network: "grid.Network") -> str:
+    return Path(study.source).name if is_path(study.source) else network.feeder.name
+
+
+def size_bounds(
+    study: Study, network: "grid.Network", nominal: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each unit's smallest and largest size. One with no load takes the largest load's ceiling."""
+    own = np.append(nominal, nominal.max(initial=0))[network.unit_load]
+    g_min, g_max = np.zeros(len(own)), np.maximum(CEILING_FACTOR * own, LOWEST_CEILING_KW)
+    names = [unit.name for unit in network.units]
+    if is_builtin(study.source):
+        case = grid.builtin_case(study.source, source_pu=study.source_pu)
+        for unit, low, high in zip(case.network.units, case.g_min, case.g_max, strict=True):
+            if unit.name in names:
+                g_min[names.index(unit.name)], g_max[names.index(unit.name)] = low, high
+    return resized(study, names, g_min, g_max)
+
+
+def assumptions(study: Study, network: "grid.Network") -> list[str]:
+    """The defaults in force, each with the setting that changes it."""
+    notes = []
+    if not is_builtin(study.source):
+        if study.candidates is None:
+            notes.append("Every load is a candidate, connected as that load is (--candidates).")
+        if study.max_kw is None:
+            notes.append(
+                f"Each unit may have from {study.min_kw or 0:g} kW to {CEILING_FACTOR} times its "
+                f"load, or {LOWEST_CEILING_KW:g} kW if that is more (--min-kw, --max-kw)."
+            )
+        if study.watch is None:
+            notes.append(
+                f"Every energised node below the source is watched: {len(network.voltages)} "
+                "voltages (--watch)."
+            )
+        if study.series.hours is None:
+            notes.append("The hours are all those in which any year has sun (--hours).")
+    limits = [*(study.limits or ()), *(["export"] if study.export_kw is not None else [])]
+    polygon = "inside" if study.polygon == "inscribed" else "the paper's, up to 2 % outside"
+    return [
+        *notes,
+        f"Limits: {', '.join(limits)} (--limits). The AC correction is "
+        f"{'on (--no-ac-correction)' if study.ac_correction else 'off (--ac-correction)'}.",
+        f"The inverter polygon is {polygon} the rating's circle (--polygon).",
+    ]
+
+
+def _check_source(source: Any) -> None:
+    if not is_path(source):
+        return
+    path = Path(source)
+    kinds = (
+        f"Give a built-in case ({', '.join(BUILTIN_LOAD)}), a study file (.toml), a feeder's "
+        "master file (.dss, pandapower .json) or a problem file (.npz)."
+    )
+    if path.is_dir():
+        raise InputError(f"{source}: this is a folder. {kinds}")
+    if not path.is_file():
+        raise InputError(f"{source}: there is no such file. {kinds}")
+    if path.suffix.lower() in SERIES_SUFFIXES:
+        raise InputError(f"{source}: sun and load go after --pv and --load. {kinds}")
+
+
+def _place(study: Study, feeder: "grid.Feeder") -> "grid.Network":
+    return grid.place_units(
+        feeder, study.candidates, watch=study.watch, line_to_line=study.line_to_line
+    )
+
+
+def _linearise(study: Study, network: "grid.Network", mean_kw: np.ndarray) -> "grid.LinearModel":
+    if is_builtin(study.source):
+        # The paper's model is the tangent at no load.
+        return grid.linearise(network, mean_kw if study.ac_correction else None)
+    is_pv = np.array([load.kind == "pv" for load in network.feeder.loads], bool)
+    feeder = grid.settle_taps(network.feeder, np.where(is_pv, 0, mean_kw))
+    return grid.linearise(_place(study, feeder), mean_kw)
+
+
+def _with_generation(part: "series.SampleSet", feeder: "grid.Feeder") -> "series.SampleSet":
+    """Add a column for each existing plant: PV follows the sun, and a generator is steady."""
+    columns = [
+        plant.kw * (part.eta if plant.kind == "pv" else np.ones_like(part.eta))[..., None]
+        for plant in feeder.loads
+        if plant.kind != "load"
+    ]
+    if not columns:
+        return part
+    return dataclasses.replace(part, load=np.concatenate([part.load, *columns], axis=-1))

@@ -1,0 +1,66 @@
+"""A round of the AC correction, and the file from which an interrupted correction resumes.
+
+The solver's own checkpoint belongs to one round's problem; this file says which that was.
+"""
+
+import hashlib
+import logging
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxwdar.errors import InputError
+from jaxwdar.model.params import Params
+from jaxwdar.model.problem import Problem
+from jaxwdar.model.problem_file import read_arrays, write_arrays
+
+FORMAT_VERSION = 1
+
+
+class Round(NamedTuple):
+    number: int  # from 1
+    tolerance: float
+    iterations: int  # of the rounds before it
+    first_mismatch: np.ndarray
+    row_offset: np.ndarray
+    row_sun: np.ndarray
+
+
+class RoundFile:
+    def __init__(
+        self, checkpoint: Path | None, problem: Problem, params: Params, tolerance: float
+    ) -> None:
+        self._path = None
+        # Processes that saw different files would go on to solve different problems.
+        if checkpoint is not None and jax.process_count() == 1:
+            self._path = checkpoint.with_suffix(".round.npz")
+            digest = hashlib.sha256(repr((params, tolerance, problem.inscribed)).encode())
+            for array in problem.arrays().values():
+                digest.update(np.ascontiguousarray(array))
+            self._marks = {"format_version": FORMAT_VERSION, "study": digest.hexdigest()}
+
+    def read(self) -> Round | None:
+        if self._path is None or not self._path.exists():
+            return None
+        try:
+            stored = read_arrays(self._path, None)
+        except InputError:
+            stored = {}
+        stored = {key: value if value.ndim else value.item() for key, value in stored.items()}
+        if {key: stored.pop(key, None) for key in self._marks} != self._marks:
+            message = f"{self._path} is damaged or from another study, and is not used."
+            warnings.warn(message, stacklevel=2)
+            return None
+        logging.getLogger("jaxwdar").info("Resuming at AC round %d", stored["number"])
+        return Round(**stored)
+
+    def write(self, this: Round) -> None:
+        if self._path is not None:
+            write_arrays(self._path, this._asdict() | self._marks)
+
+    def remove(self) -> None:
+        if self._path is not None:
+            self._path.unlink(missing_ok=True)
