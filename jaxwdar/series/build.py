@@ -1,20 +1,202 @@
-"""Turn sun and load into training and test samples."""
+"""From sun and load, real or synthetic, to the samples of a study."""
+
+from dataclasses import dataclass
 
 import numpy as np
+import psutil
 
+from jaxwdar.errors import InputError
 from jaxwdar.series import synthetic
-from jaxwdar.series.calendar import HOURS, Calendar
+from jaxwdar.series.calendar import DAYS, HOURS, Calendar
+from jaxwdar.series.clock import study_offset
+from jaxwdar.series.draws import SunSamples, load_samples, pair_years, sun_samples
+from jaxwdar.series.files import Source, as_list, some
+from jaxwdar.series.meters import meter_years, read_meters
+from jaxwdar.series.profiles import Profile, metered_profiles, one_year, own_profiles
 from jaxwdar.series.settings import SeriesSettings
+from jaxwdar.series.solar import read_sun, sun_years
 from jaxwdar.series.types import Description, Loads, Samples, SampleSet
+from jaxwdar.series.years import Years
+from jaxwdar.series.zones import offset_name
+
+_MEMORY_SHARE = 0.5
+_FALLBACK_NOMINAL_KW = 1.0
+# Each use has a stream of its own, so that other sun leaves the loads as they were.
+_STREAMS = ("sun", "shapes", "draws", "noise")
 
 
-def build_samples(loads: Loads, settings: SeriesSettings, *, synthetic_load: float) -> Samples:
-    rng = np.random.default_rng(settings.seed)
-    hours = np.flatnonzero(np.isin(np.arange(HOURS) % 24, settings.hours_of_day() or range(24)))
-    eta = synthetic.synthetic_sun(rng, synthetic.LATITUDE)[:, hours]
-    load = synthetic.household_shapes(rng, len(loads.names))[hours] * loads.nominal_kw
-    load = synthetic_load * load * rng.normal(1, settings.load_noise, (len(eta), *load.shape))
-    years = tuple(f"synthetic {year + 1}" for year in range(len(eta)))
-    cut = len(eta) - round(settings.test_share * len(eta))
-    train, test = (SampleSet(eta[s], load[s], years[s]) for s in (slice(cut), slice(cut, None)))
-    return Samples(train, test, Calendar(hours), loads.nominal_kw, True, Description())
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """Everything but the load samples, which can take gigabytes."""
+
+    sun: SunSamples
+    profiles: list[Profile]
+    hours: np.ndarray
+    description: Description
+
+
+def describe(
+    loads: Loads | None,
+    settings: SeriesSettings,
+    *,
+    pv: Source = None,
+    load: Source = None,
+    synthetic_load: float | None = None,
+) -> Description:
+    """Say what `build_samples` would understand. Any of the inputs may be absent."""
+    return _plan(loads, settings, pv, load, synthetic_load).description
+
+
+def build_samples(
+    loads: Loads,
+    settings: SeriesSettings,
+    *,
+    pv: Source = None,
+    load: Source = None,
+    synthetic_load: float | None = None,
+) -> Samples:
+    """Training and test samples for a feeder's loads.
+
+    Without `pv` the sun is synthetic. Without `load`, the loads are synthetic if `synthetic_load`
+    gives their daytime mean as a share of nominal power, and otherwise follow their own shapes.
+    """
+    plan = _plan(loads, settings, pv, load, synthetic_load)
+    sun, hours, description = plan.sun, plan.hours, plan.description
+    if len(hours) == 0:
+        raise InputError(_no_hours(description))
+    needed = 8 * len(sun.labels) * len(hours) * len(plan.profiles)
+    if needed > _MEMORY_SHARE * psutil.virtual_memory().total:
+        raise InputError(
+            f"{len(sun.labels)} samples of {len(hours):,} hours for {len(plan.profiles):,} loads "
+            f"need {needed / 2**30:.1f} GB, too much for this machine. "
+            "Set hours, such as 10-14, or give fewer years."
+        )
+    kw = load_samples(plan.profiles, sun, hours, settings, _random(settings, "noise"))
+    train, test = (
+        SampleSet(sun.eta[part][:, hours], kw[part], sun.labels[part])
+        for part in (slice(sun.train), slice(sun.train, None))
+    )
+    peak = np.maximum(train.load.max(axis=(0, 1)), -train.load.min(axis=(0, 1)))
+    nominal = np.abs(np.asarray(loads.nominal_kw, float))
+    nominal = np.where(nominal > 0, nominal, np.where(peak > 0, peak, _FALLBACK_NOMINAL_KW))
+    is_synthetic = description.samples["synthetic"]
+    return Samples(train, test, Calendar(hours), nominal, is_synthetic, description)
+
+
+def _random(settings: SeriesSettings, stream: str) -> np.random.Generator:
+    return np.random.default_rng([settings.seed, _STREAMS.index(stream)])
+
+
+def _plan(
+    loads: Loads | None,
+    settings: SeriesSettings,
+    pv: Source,
+    load: Source,
+    synthetic_load: float | None,
+) -> _Plan:
+    description = Description()
+    sun = read_sun(pv, settings, description) if as_list(pv) else None
+    readings = read_meters(load, settings, description) if as_list(load) else []
+    offset = study_offset(sun, readings, settings.load_timezone, description)
+
+    sun_days = load_days = np.ones(DAYS, bool)
+    if sun is None:
+        years = _synthetic_sun(settings, description)
+        if synthetic_load is None and loads is not None:
+            description.warn(
+                "No solar data was given, so the sun is synthetic. Give some with --pv."
+            )
+    else:
+        years, sun_days = sun_years(sun, offset, description)
+
+    profiles: list[Profile] = []
+    shapes = _random(settings, "shapes")
+    if as_list(load):
+        meters, load_days = meter_years(readings, offset, description)
+        if loads is not None:
+            scaling = settings.load_scaling
+            profiles = metered_profiles(loads, meters, load_days, scaling, shapes, description)
+    elif loads is not None and synthetic_load is not None:
+        profiles = _synthetic_loads(loads, synthetic_load, shapes, description)
+    elif loads is not None:
+        profiles = own_profiles(loads, description)
+
+    samples = sun_samples(years, sun_days, settings, _random(settings, "draws"), description)
+    spans = {profile.years.labels for profile in profiles}
+    if settings.load_noise and any(
+        pair_years(it, samples, settings.test_share)[1].any() for it in spans
+    ):
+        description.note(
+            f"Load years that serve several samples get {settings.load_noise:.0%} Gaussian noise."
+        )
+    hours = _hours(samples, sun_days, load_days, settings, description)
+    tests = len(samples.labels) - samples.train
+    description.samples = {
+        "summary": f"{samples.train} training and {tests} test samples of {len(hours):,} hours.",
+        "hours": len(hours),
+        "train_years": samples.train,
+        "test_years": tests,
+        "drawn": samples.drawn,
+        "synthetic": sun is None or (not as_list(load) and synthetic_load is not None),
+        "clock": "local standard time" + ("" if offset is None else f", {offset_name(offset)}"),
+    }
+    if len(hours) == 0:
+        description.warn(_no_hours(description))
+    return _Plan(samples, profiles, hours, description)
+
+
+def _synthetic_sun(settings: SeriesSettings, description: Description) -> Years:
+    latitude = synthetic.LATITUDE if settings.latitude is None else settings.latitude
+    eta = synthetic.synthetic_sun(_random(settings, "sun"), latitude)
+    summary = f"{len(eta)} years of synthetic sun at latitude {latitude:g}°, seed {settings.seed}."
+    description.solar = {"summary": summary, "format": ["synthetic"]}
+    return Years(eta, tuple(f"synthetic {year + 1}" for year in range(len(eta))))
+
+
+def _synthetic_loads(
+    loads: Loads, share: float, rng: np.random.Generator, description: Description
+) -> list[Profile]:
+    summary = f"Synthetic household shapes, with a daytime mean of {share:.0%} of nominal power."
+    description.load = {"summary": summary, "format": ["synthetic"]}
+    shapes = synthetic.household_shapes(rng, len(loads.names)).T
+    return [
+        Profile(one_year(shape), share * nominal)
+        for shape, nominal in zip(shapes, loads.nominal_kw, strict=True)
+    ]
+
+
+def _hours(
+    sun: SunSamples,
+    sun_days: np.ndarray,
+    load_days: np.ndarray,
+    settings: SeriesSettings,
+    description: Description,
+) -> np.ndarray:
+    """The hours of the year to study."""
+    days = sun_days if settings.repeat_load else sun_days & load_days
+    if settings.repeat_load and not load_days.all():
+        description.warn(
+            f"The meters cover {load_days.sum()} day(s), which are repeated through the year."
+        )
+    if days.any() and not days.all():
+        remedy = " Set repeat_load to fill it with the meters' days." * bool(
+            (sun_days & ~days).any()
+        )
+        description.warn(
+            f"The data covers only {days.sum()} day(s) of the year. The energy is that of those "
+            f"days, and other seasons may allow less PV.{remedy}"
+        )
+    of_day = settings.hours_of_day()
+    chosen = sun.eta.any(axis=0) if of_day is None else np.isin(np.arange(HOURS) % 24, of_day)
+    return np.flatnonzero(chosen & np.repeat(days, 24))
+
+
+def _no_hours(description: Description) -> str:
+    sun, load = (
+        some(part.get("files", [fallback]))
+        for part, fallback in ((description.solar, "The sun"), (description.load, "the load"))
+    )
+    return (
+        f"{sun} and {load} share no sunlit day of the year. "
+        "Give data for the same season, or set repeat_load."
+    )

@@ -7,7 +7,8 @@ from zoneinfo import ZoneInfo, available_timezones
 from jaxwdar.errors import InputError
 
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d{1,2}(?:\.\d+)?)(?::?(\d\d))?", re.IGNORECASE)
-_LARGEST_OFFSET = 14
+LARGEST_OFFSET = 14
+_RECENT_YEAR = 2024
 
 
 def fixed_zone(hours: float) -> tzinfo:
@@ -22,7 +23,7 @@ def find_zone(text: str) -> tzinfo | None:
     if match := _OFFSET.fullmatch(text):
         hours = float(match[2]) + int(match[3] or 0) / 60
         sign = -1 if match[1] == "-" else 1
-        return fixed_zone(sign * hours) if hours <= _LARGEST_OFFSET else None
+        return fixed_zone(sign * hours) if hours <= LARGEST_OFFSET else None
     names = {name.lower(): name for name in available_timezones()}
     return ZoneInfo(names[text.lower()]) if text.lower() in names else None
 
@@ -37,9 +38,13 @@ def parse_zone(text: str, setting: str) -> tzinfo:
     return zone
 
 
-def standard_offset(zone: tzinfo, year: int) -> float:
+def standard_offset(zone: tzinfo, year: int = _RECENT_YEAR) -> float:
     """Hours ahead of UTC outside daylight saving, in either hemisphere."""
     offsets = [
         datetime(year, month, 1, tzinfo=UTC).astimezone(zone).utcoffset() for month in (1, 7)
     ]
     return min(offset or timedelta() for offset in offsets) / timedelta(hours=1)
+
+
+def offset_name(hours: float) -> str:
+    return f"UTC{hours:+g}" if hours else "UTC"

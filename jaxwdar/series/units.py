@@ -1,0 +1,55 @@
+"""Units as headers spell them."""
+
+import re
+
+_KILO = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
+_SPELLINGS = {
+    "W/m2": r"wh?\s*(?:/|per|_)\s*m\^?[2²]|w\s*m-2",
+    "W/kW": r"wh?\s*(?:/|per|_per_)\s*kwp?",
+    "fraction": r"kwh?\s*(?:/|per|_per_)\s*kwp?|p\.?u\.?|capacity[ _]?factor|cf",
+    "percent": r"%|percent",
+    "kW": r"kwh/h",
+    "MWh": r"mwh",
+    "kWh": r"kw[ ·.-]?h|kilowatt[ -]?hours?",
+    "Wh": r"wh|watt[ -]?hours?",
+}
+# Tried last: each is the start of an energy unit.
+_POWERS = {"MW": r"mw", "kW": r"kw|kilowatts?", "W": r"w|watts?"}
+_PATTERNS = [
+    (unit, re.compile(rf"(?<![^\W\d_])(?:{spelling})(?![^\W_])", re.IGNORECASE))
+    for unit, spelling in (*_SPELLINGS.items(), *_POWERS.items())
+]
+# A lone W is as likely to be a phase or "west", unless it is set off as a unit.
+_LONE_W = re.compile(r"[(\[]\s*w\s*[)\]]|^w$|(?:\bin|power|load|\bp|pv|output|ac)[ _]w$|watt", re.I)
+
+
+def find_unit(text: str) -> str | None:
+    text = re.sub(r"(?<=[a-z]{2})(?=[kK]W)", " ", text)
+    for unit, pattern in _PATTERNS:
+        if pattern.search(text) and (unit != "W" or _LONE_W.search(text)):
+            return unit
+    return None
+
+
+def is_unit(text: str) -> bool:
+    return any(pattern.fullmatch(text.strip("()[] ")) for _, pattern in _PATTERNS)
+
+
+def without_unit(text: str) -> str:
+    """The name in a header such as "Load 7 (kWh/hh)"."""
+    if find_unit(text) is None:
+        return text
+    bare = re.sub(r"[(\[][^()\[\]]*[)\]]", lambda m: "" if find_unit(m[0]) else m[0], text)
+    if bare == text:
+        for _, pattern in _PATTERNS:
+            bare = pattern.sub("", bare)
+    return bare.strip(" _-/")
+
+
+def is_energy(unit: str) -> bool:
+    return unit.endswith("Wh")
+
+
+def kilo(unit: str) -> float:
+    """kW, or kWh, in one of this unit."""
+    return _KILO[unit.lower().removesuffix("h")]
