@@ -5,7 +5,10 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
+
+from jaxwdar.errors import InputError
 
 GROUND = -1
 # Stands in as the nominal power when no load of the feeder has any.
@@ -161,3 +164,21 @@ class Feeder:
         size = np.array([abs(load.kw) for load in self.loads])
         typical = np.median(size[size > 0]) if size.any() else FALLBACK_NOMINAL_KW
         return np.where(size > 0, size, typical)
+
+    @cached_property
+    def loading(self) -> sparse.csr_array:
+        """Maps node voltages to each conductor's current, as a share of its rating."""
+        amps = np.array([conductor.amps for conductor in self.conductors], dtype=float)
+        return sparse.csr_array(self.conductor_admittance.multiply(1 / amps[:, None]))
+
+    @cached_property
+    def source_nodes(self) -> np.ndarray:
+        return np.unique(self.source_admittance.nonzero()[0])
+
+    def checked_load(self, load_kw: ArrayLike) -> np.ndarray:
+        values = np.asarray(load_kw, dtype=float)
+        if values.shape != (len(self.loads),) or not np.isfinite(values).all():
+            raise InputError(
+                f"{self.name}: give one finite kW for each of {len(self.loads)} loads."
+            )
+        return values

@@ -1,0 +1,55 @@
+"""An OpenDSS script for one operating point, so that anyone can check it in their own tool."""
+
+import math
+import re
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxwdar.grid.devices import definitions, load_commands
+from jaxwdar.grid.dss_syntax import comment, quote
+from jaxwdar.grid.engine import preamble
+from jaxwdar.grid.network import Network
+
+FORMAT_VERSION = 1
+_SOLVE = ["set controlmode=off maxiterations=1000 tolerance=1e-9", "solve"]
+
+
+def operating_script(
+    network: Network, p: ArrayLike, q: ArrayLike, load: ArrayLike, *, title: str = ""
+) -> str:
+    """The feeder with its taps held, its loads at `load` and the units at `p` and `q`, solved.
+
+    The feeder is written out from its vetted commands. Including the user's master instead would
+    run whatever else that file does.
+    """
+    feeder = network.feeder
+    levels = sorted({_line_kv(bus.base_volts) for bus in feeder.buses.values()})
+    lines = [
+        comment(f"jaxwdar operating point, format {FORMAT_VERSION}. {title}".strip()),
+        comment(f"The feeder, from {feeder.name}"),
+        *preamble(feeder.script),
+        *(command.text for command in feeder.script.commands),
+        comment("Held taps and capacitors"),
+        *feeder.held,
+        comment("Voltage bases"),
+        f"set voltagebases=[{' '.join(levels)}]",
+        "calcvoltagebases",
+        *(
+            f"setkvbase bus={quote(bus.name, feeder.name)} kvll={_line_kv(bus.base_volts)}"
+            for bus in feeder.buses.values()
+        ),
+        comment("Loads and existing generation, at constant power"),
+        *load_commands(feeder, feeder.checked_load(load).tolist()),
+        comment("New PV units"),
+    ]
+    settings = zip(network.units, np.asarray(p).tolist(), np.asarray(q).tolist(), strict=True)
+    for index, (unit, kw, kvar) in enumerate(settings, start=1):
+        name = f"pv{index}_" + re.sub(r"\W", "_", unit.name)
+        for part, properties in enumerate(definitions(feeder, unit.ports, kw, kvar)):
+            lines.append(f"new generator.{name}{f'_{part + 1}' if part else ''} {properties}")
+    return "\n".join([*lines, *_SOLVE, ""])
+
+
+def _line_kv(base_volts: float) -> str:
+    return f"{base_volts * math.sqrt(3) / 1000:.12g}"
