@@ -29,7 +29,7 @@ def with_allowance(case: Case, params: Params) -> Case:
     """
     if case.study.existing_violations != "no-worse":
         return case
-    problem, allowance = case.problem, np.maximum(_worst_in_box(case.problem, params), 0)
+    problem, allowance = case.problem, np.maximum(worst_without_pv(case.problem, params), 0)
     if case.allowance is None and not allowance.any():
         return case.replace(allowance=allowance)
     change = (0 if case.allowance is None else case.allowance) - allowance
@@ -53,7 +53,7 @@ def allowance_warning(case: Case, params: Params) -> list[str]:
 def existing_violations(case: Case, params: Params) -> str:
     """The nodes and hours in which the hourly constraint fails with no PV; empty if none does."""
     problem = as_planned(case.problem.replace(row_offset=None, row_sun=None), params)
-    in_box = _worst_in_box(problem, params)
+    in_box = worst_without_pv(problem, params)
     hours = np.flatnonzero(in_box.max(axis=1) > LIMITS["network"])
     if not len(hours):
         return ""
@@ -81,7 +81,7 @@ def _without_pv(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarra
     return np.asarray(rows.constant), np.asarray(rows.load).T
 
 
-def _worst_in_box(problem: Problem, params: Params) -> np.ndarray:
+def worst_without_pv(problem: Problem, params: Params) -> np.ndarray:
     """Each row's largest value (T × K) over the hour's box of loads, with no PV."""
     constant, by_load = _without_pv(problem, params)
     box = Box.around(np.asarray(problem.load))

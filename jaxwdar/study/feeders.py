@@ -1,6 +1,7 @@
 """The case of a feeder: its defaults, its samples, its linear model and its limit rows."""
 
 import dataclasses
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -46,11 +47,12 @@ def open_network(study: Study) -> "grid.Network":
         return _place(study, feeder)
     if study.frequency is not None:
         raise InputError(f"{study.source}: a built-in case has its frequency. Leave it out.")
-    network = grid.builtin_case(study.source, source_pu=study.source_pu).network
-    if study.candidates is None and study.watch is None and study.line_to_line is None:
-        return network
-    own_units = tuple(unit.name for unit in network.units)
-    return _place(study.replace(candidates=study.candidates or own_units), network.feeder)
+    own = _builtin(study.source, study.source_pu).network
+    candidates = study.candidates or tuple(unit.name for unit in own.units)
+    network = _place(study.replace(candidates=candidates), own.feeder)
+    if study.watch is None and study.line_to_line is None:
+        return dataclasses.replace(network, voltages=own.voltages)
+    return network
 
 
 def series_inputs(study: Study, feeder: "grid.Feeder") -> dict[str, Any]:
@@ -110,7 +112,7 @@ def build_case(study: Study, network: "grid.Network", v_min: float, v_max: float
         source_name(study, network),
         problem,
         Site(network, linear, kept, limits, samples.calendar, train.years, test, told),
-        synthetic=samples.synthetic,
+        synthetic=samples.synthetic or study.synthetic,
         notes=(*assumptions(study, network), *network.feeder.notes, *linear.notes, *told.notes),
         warnings=tuple(told.warnings),
     )
@@ -129,7 +131,7 @@ def size_bounds(
     g_min, g_max = np.zeros(len(own)), np.maximum(CEILING_FACTOR * own, LOWEST_CEILING_KW)
     names = [unit.name for unit in network.units]
     if is_builtin(study.source):
-        case = grid.builtin_case(study.source, source_pu=study.source_pu)
+        case = _builtin(study.source, study.source_pu)
         for unit, low, high in zip(case.network.units, case.g_min, case.g_max, strict=True):
             if unit.name in names:
                 g_min[names.index(unit.name)], g_max[names.index(unit.name)] = low, high
@@ -162,6 +164,11 @@ def assumptions(study: Study, network: "grid.Network") -> list[str]:
         f"{'on (--no-ac-correction)' if study.ac_correction else 'off (--ac-correction)'}.",
         f"The inverter polygon is {polygon} the rating's circle (--polygon).",
     ]
+
+
+@functools.lru_cache(maxsize=1)
+def _builtin(name: str, source_pu: float | None) -> "grid.BuiltinCase":
+    return grid.builtin_case(name, source_pu=source_pu)
 
 
 def _check_source(source: Any) -> None:

@@ -11,6 +11,7 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.study.case import Case
+from jaxwdar.study.existing import worst_without_pv
 from jaxwdar.study.rows import ac_rows
 
 # In the fit of an hour, a point that binds outweighs one that only spans the range of the sun.
@@ -69,9 +70,10 @@ def measure(case: Case, params: Params, policy: Policy, points: Points) -> Measu
             # The error of a tangent grows with the square of the distance.
             error[lost] = error_at(share, lost) / share**2
     error = np.nan_to_num(error, copy=False)
-    if case.allowance is not None and case.allowance.any():
-        # The allowance is linear too: a row may always be as bad as it truly is without PV.
-        error -= np.fmax(without_pv + error_at(0.0, slice(None)), case.allowance[points.hour])
+    if case.allowance is not None:
+        # Under "no-worse" the error that is there without PV must not break a limit by itself.
+        room = np.maximum(-worst_without_pv(case.problem, params), 0)[points.hour]
+        error -= np.fmax(error_at(0.0, slice(None)) - room, 0) + case.allowance[points.hour]
     return Measured(without_pv + by_pv, error, converged)
 
 

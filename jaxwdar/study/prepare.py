@@ -40,14 +40,14 @@ def _from_problem(study: Study) -> Case:
                 f"{place}: {key} does not apply to a problem file, which is solved as it is. "
                 "Leave the setting out, or give the feeder itself."
             )
-    case = Case(study, name, problem)
+    case = Case(study, name, problem, synthetic=study.synthetic)
     g_min, g_max = resized(study, case.unit_names, problem.g_min, problem.g_max)
     return case.replace(problem=problem.replace(g_min=g_min, g_max=g_max))
 
 
 def _needs_feeder(spec: dataclasses.Field) -> bool:
-    anywhere = spec.metadata.get("group") in ("risk", "run") or spec.name in ("min_kw", "max_kw")
-    return not anywhere
+    anywhere = ("min_kw", "max_kw", "synthetic")
+    return spec.metadata.get("group") not in ("risk", "run") and spec.name not in anywhere
 
 
 def _is_given(value: object, spec: dataclasses.Field) -> bool:

@@ -42,6 +42,7 @@ class Study:
     source: Any
     pv: Any = _setting(None, "inputs", "solar files, or folders of them")
     load: Any = _setting(None, "inputs", "meter files, or folders of them")
+    synthetic: bool = _setting(False, "inputs", "label the results: these files are made up")
 
     epsilon: float = _setting(_RISK.epsilon, "risk", "radius of the Wasserstein ball")
     beta: float = _setting(_RISK.beta, "risk", "risk level of the limits")
