@@ -159,7 +159,7 @@ def _implausible(buses: dict[str, Bus], volts: np.ndarray, passives: list[Passiv
     if not odd:
         return []
     feeding = [
-        f"{element.name} (phases={element.phases}, {element.windings[0].kv:g} kV on {element.buses[0]})"
+        f"{element.name} (phases={element.phases}, {element.windings[0].kv:g} kV)"
         for element in passives
         if element.windings and element.buses[0] not in odd and odd.keys() & element.buses
     ]

@@ -36,7 +36,8 @@ def builtin_case(name: str, *, source_pu: float | None = None) -> BuiltinCase:
     script = vet_statements(((name, command) for command in _commands(name, case)), name)
     feeder = build_feeder(replace(script, notes=tuple(case["notes"])), source_pu)
     study = case["study"]
-    watch = [load.name for load in feeder.loads] if study["watch"] == "loads" else None
+    houses = sorted(feeder.nodes[load.ports[0][0]] for load in feeder.loads)
+    watch = houses if study["watch"] == "loads" else None
     network = place_units(
         feeder, study.get("candidates"), watch=watch, line_to_line=study["line_to_line"]
     )

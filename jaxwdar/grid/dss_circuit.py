@@ -21,6 +21,9 @@ MAX_COUNTS = dict.fromkeys(("phases", "nphases", "nconds", "windings", "seasons"
     "shots": 1000,
     "npts": 10**7,
 }
+# Exports from data frames write a missing value as nan, which the engine accepts.
+_POWERS = ("kw", "kvar", "kva", "pf", "pmpp", "normamps")
+_TAPS = ("tap", "taps", "tapnum")
 _RATINGS = ("normamps", "normhkva")
 # Each of these overwrites a rating given before it with that of the object that it names.
 _RATED_BY = {"linecode": "linecode", "xfmrcode": "xfmrcode", "geometry": "linegeometry"}
@@ -36,6 +39,9 @@ class Circuit:
         self.commands: list[Command] = []
         self.names: defaultdict[str, dict[str, None]] = defaultdict(dict)
         self.active = ""
+        # Whether the file left its taps to a `solve`, rather than setting them afterwards.
+        self.taps_solved = False
+        self.controls_off = False
         self.source_frequency: float | None = None
         self.coordinates: dict[str, tuple[float, float]] = {}
         self.listed_kv: tuple[float, ...] = ()
@@ -151,6 +157,10 @@ class Circuit:
                 self.points[self.active] = int(count)
         elif key == "interval" and not value.strip("0."):
             self.uneven_shapes.add(self.active)
+        elif key in _POWERS and value.lower().lstrip("+-") in ("nan", "inf"):
+            number(value, origin)
+        elif key in _TAPS:
+            self.taps_solved = False
         elif key in _RATINGS:
             self.rated.add(self.active)
         elif key in _RATED_BY or key == "like":

@@ -20,13 +20,13 @@ from jaxwdar.grid.files import Files, find
 MAX_INCLUDE_DEPTH = 32
 MAX_STATEMENTS = 2_000_000
 
-_PASSED_OPTIONS = ("loadmult", "genmult", "controlmode", "earthmodel", "longlinecorrection")
+_PASSED_OPTIONS = ("loadmult", "genmult", "earthmodel", "longlinecorrection")
 _PASSED_OPTIONS += ("allocationfactors", "cfactors")
 _SWITCHING = ("open", "close", "enable", "disable")
 # The study does these itself, at the right moment, so leaving them out is not worth a note.
 _REDUNDANT = ("calcvoltagebases", "makebuslist", "buildy", "reprocessbuses", "init")
 # Skipping one of these would silently study a different network from the one that the file means.
-_RESHAPING = ("remove", "reconductor", "makeposseq", "distribute", "allocateloads")
+_RESHAPING = ("remove", "reconductor", "makeposseq", "distribute")
 
 
 def read_script(path: Path, frequency: float | None = None) -> Script:
@@ -120,6 +120,7 @@ class _Reader:
         elif command in ("set", "solve"):
             for word in words:
                 self._set(expand(word.name, OPTIONS), word.value, origin)
+            circuit.taps_solved |= command == "solve" and not circuit.controls_off
         elif command in ("clear", "clearall"):
             self.circuit = Circuit(self.files)
         elif command in _SWITCHING:
@@ -137,6 +138,8 @@ class _Reader:
                 f"{origin}: `{command}` rebuilds the circuit, which is not supported. Remove the "
                 "line, or run the file in OpenDSS, `save circuit`, and give the saved master."
             )
+        elif command == "allocateloads":
+            circuit.skipped["Loads keep their sizes from before the allocation at"].append(origin)
         elif command not in _REDUNDANT:
             circuit.skipped["These commands were not run"].append(command)
 
@@ -146,6 +149,11 @@ class _Reader:
             self.base_frequency = number(value, origin)
         elif option == "voltagebases":
             circuit.listed_kv = tuple(number(kv, origin) for kv in fields(value))
+        elif option == "controlmode":
+            # After a `solve`, "off" holds settled taps. The study settles and holds them itself.
+            fixed = value.lower().startswith("o") and not circuit.taps_solved
+            circuit.add(f"set controlmode={'off' if fixed else 'static'}", origin)
+            circuit.controls_off = fixed
         elif option in _PASSED_OPTIONS:
             circuit.add(f"set {option}={quote(value, origin)}", origin)
         elif option == "datapath":

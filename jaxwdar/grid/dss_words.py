@@ -54,7 +54,7 @@ PROPERTIES = {
         "puzideal !spectrum basefreq enabled like "
     ),
     "load": (
-        "phases bus1 kv kw pf model yearly daily duty !growth conn kvar rneut xneut status "
+        "phases bus1 kv kw pf model yearly daily duty !growth conn kvar !rneut !xneut status "
         "class vminpu vmaxpu vminnorm vminemerg xfkva allocationfactor kva %mean %stddev "
         "cvrwatts cvrvars kwh kwhdays cfactor !cvrcurve numcust zipv %seriesrl relweight "
         "vlowpu puxharm xrharm !spectrum basefreq enabled like "

@@ -81,7 +81,8 @@ class _Reduced(NamedTuple):
 class PowerFlow:
     """Solves any number of operating points of one network, with constant-power devices.
 
-    `p` and `q` are (..., units) and `load` is (..., loads), in kW and kvar; leading shapes broadcast.
+    `p` and `q` are (..., units) and `load` is (..., loads), in kW and kvar.
+    Their leading shapes broadcast.
     """
 
     def __init__(self, network: Network, limits: LimitRows | None = None) -> None:

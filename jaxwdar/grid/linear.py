@@ -77,7 +77,7 @@ def _solve(network: Network, power: np.ndarray) -> np.ndarray | None:
 
 
 def _derivatives(network: Network, volts: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """Differentiate `Y v = i + Aᵀ conj(s / A v)`, which gives `Y dv + K conj(dv) = Aᵀ conj(ds / A v)`.
+    """`Y v = i + Aᵀ conj(s / A v)` gives `Y dv + K conj(dv) = Aᵀ conj(ds / A v)`.
 
     The conjugate makes it linear over the reals only, so real and imaginary parts are stacked.
     """

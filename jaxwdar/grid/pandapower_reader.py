@@ -202,8 +202,9 @@ class _Writer:
             self.remarks["Taps are held at tap_pos in"].append(row.label)
         iron = row.number("pfe_kw", 0.0) / (10 * mva)
         magnetising = math.sqrt(max(row.number("i0_percent", 0.0) ** 2 - iron**2, 0))
+        buses = " ".join(self.bus(row, f"{side}_bus").name for side in sides)
         return (
-            f"windings={len(sides)} buses=[{' '.join(self.bus(row, f'{s}_bus').name for s in sides)}] "
+            f"windings={len(sides)} buses=[{buses}] "
             f"conns=[{' '.join('wye' if 'n' in winding else 'delta' for winding in group)}] "
             f"kvs={[row.number(f'vn_{side}_kv', positive=True) for side in sides]} "
             f"taps={[1 + step / 100 * (row.text('tap_side') == side) for side in sides]} "

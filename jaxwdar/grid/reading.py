@@ -21,6 +21,7 @@ from jaxwdar.grid.notes import some
 from jaxwdar.grid.pandapower_reader import pandapower_script
 
 SOURCE_PU_RANGE = (0.5, 1.5)
+CONTROLS_OFF = -1
 _SETTLE = "set maxiterations=200 maxcontroliter=200"
 # The engine's usual relief: below this voltage a load turns into an impedance.
 _SOFT_LOADS = "batchedit load..* vminpu=0.95 vlowpu=0.5"
@@ -82,6 +83,10 @@ def _settle(engine: Engine, feeder: Feeder, load_kw: np.ndarray) -> Feeder:
             f"{script.source}: the power flow does not converge at {load_kw.sum():.6g} kW of load, "
             "so the taps cannot be settled. Check the size and unit of the loads."
         )
+    ending = "settled" if settled else "were left hunting"
+    where = f"their controls {ending} at {load_kw.sum():.6g} kW of load, without new PV"
+    if engine.Solution.ControlMode() == CONTROLS_OFF:
+        where = "the file sets them, since it turns controls off"
     held, taps, states = _positions(engine, script.source)
     # Read afresh, so that the loads are the file's own again.
     with loaded(script) as fresh:
@@ -90,11 +95,7 @@ def _settle(engine: Engine, feeder: Feeder, load_kw: np.ndarray) -> Feeder:
     positions = [f"{name} at {ratio:.5g}" for name, ratio in taps.items()] + states
     notes = []
     if positions:
-        ending = "stopped hunting" if not settled else "settled"
-        notes.append(
-            f"Taps and capacitors are held where their controls {ending} at {load_kw.sum():.6g} kW of load, "
-            f"without new PV: {some(positions)}."
-        )
+        notes.append(f"Taps and capacitors are held where {where}: {some(positions)}.")
     return replace(feeder, taps=taps, held=held, notes=(*feeder.notes, *notes))
 
 

@@ -12,7 +12,7 @@ from jaxwdar.grid.engine import preamble
 from jaxwdar.grid.network import Network
 
 FORMAT_VERSION = 1
-_SOLVE = ["set controlmode=off maxiterations=1000 tolerance=1e-9", "solve"]
+_SOLVE = ["set controlmode=off maxiterations=1000 tolerance=1e-8", "solve"]
 
 
 def operating_script(

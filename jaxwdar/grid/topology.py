@@ -15,12 +15,15 @@ from jaxwdar.grid.feeder import GROUND, Script
 from jaxwdar.grid.notes import some
 
 PHASES = (1, 2, 3)
-# A listed base stands for a nameplate voltage within this ratio: 0.208 kV for 0.24, 0.4 for 0.433.
-BASE_MATCH = 1.2
+# A listed base stands for a nameplate voltage within this ratio, as 0.4 kV does for 0.433.
+# It stops short of 2/√3, so that a listed 0.24 kV is not taken for a 120 V winding's base.
+BASE_MATCH = 1.12
 # A regulator's windings are alike to within this ratio.
 SAME_LEVEL = 1.01
 # Where a ground fault meets this many times the impedance of a phase fault, there is no ground.
 UNGROUNDED_RATIO = 20.0
+# Beside a stiff source any ground passes that ratio, so it must also be capacitive or this weak.
+UNGROUNDED_OHMS = 100.0
 
 
 def components(size: int, pairs: Iterable[tuple[int, int]]) -> np.ndarray:
@@ -111,7 +114,9 @@ def is_ungrounded(factors: SuperLU, first: int, second: int) -> bool:
     injected[first] = 1
     injected[second, 1] = -1
     volts = factors.solve(injected)
-    return bool(abs(volts[first, 0]) > UNGROUNDED_RATIO * abs(volts[first, 1] - volts[second, 1]))
+    to_ground, across = volts[first, 0], volts[first, 1] - volts[second, 1]
+    stray = -to_ground.imag > to_ground.real or abs(to_ground) > UNGROUNDED_OHMS
+    return bool(stray and abs(to_ground) > UNGROUNDED_RATIO * abs(across))
 
 
 def _ratio(a: float, b: float) -> float:

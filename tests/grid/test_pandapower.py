@@ -1,0 +1,101 @@
+"""pandapower networks, against the equivalent OpenDSS feeder and pandapower's own flow."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+from grid.circuits import LOAD, B, opendss, watched_pu, without_pv
+from pytest import approx
+
+from jaxwdar.errors import InputError
+from jaxwdar.grid import PowerFlow, operating_script, place_units, read_feeder
+
+pp = pytest.importorskip("pandapower")
+
+ZERO_SEQUENCE = {"r0_ohm_per_km": 3, "x0_ohm_per_km": 6, "c0_nf_per_km": 0}
+
+
+def circuit_b(**line):
+    net = pp.create_empty_network(f_hz=60)
+    s, a = (pp.create_bus(net, 12.47, name=name, geodata=(k, 2)) for k, name in enumerate("sa"))
+    pp.create_ext_grid(net, s)
+    pp.create_line_from_parameters(net, s, a, 1, 1, 2, 0, 0.4, name="sa", **line)
+    pp.create_load(net, a, 0.3, name="House")
+    return net
+
+
+def test_file_and_object_equal_the_opendss_feeder(read, tmp_path):
+    net = circuit_b(**ZERO_SEQUENCE)
+    pp.create_asymmetric_load(net, 1, p_c_mw=0.1, q_c_mvar=0.02, name="farm")
+    pp.to_json(net, str(tmp_path / "net.json"))
+    expected = without_pv(read(B + LOAD + "new load.farm bus1=a.3 phases=1 kw=100 kvar=20"))
+    for feeder in (read_feeder(net), read_feeder(tmp_path / "net.json")):
+        assert [load.name for load in feeder.loads] == ["house", "farm"]
+        assert feeder.buses["a"].xy == (1, 2)
+        assert not feeder.conductors[0].default_rating
+        for ours, theirs in zip(without_pv(feeder), expected, strict=True):
+            assert ours == approx(theirs, rel=1e-6)
+
+
+def test_a_balanced_network_matches_pandapowers_flow_and_replays():
+    net = pp.create_empty_network()
+    hv, mv, far, lv, tie, cut, third = (
+        pp.create_bus(net, kv) for kv in (110, 20, 20, 0.4, 0.4, 20, 10)
+    )
+    pp.create_ext_grid(net, hv, vm_pu=1.02, s_sc_max_mva=1000, rx_max=0.1)
+    pp.create_transformer3w(net, hv, mv, third, "63/25/38 MVA 110/20/10 kV")
+    pp.create_line(net, mv, far, 3, "NA2XS2Y 1x95 RM/25 12/20 kV", parallel=2)
+    spur = pp.create_line(net, far, cut, 1, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_switch(net, far, spur, "l", closed=False)
+    pp.create_transformer(net, far, lv, "0.4 MVA 20/0.4 kV", tap_pos=-1)
+    pp.create_switch(net, lv, tie, "b")
+    pp.create_load(net, tie, 0.4, 0.1, scaling=0.5)
+    pp.create_load(net, third, 8, 3)
+    pp.create_load(net, cut, 1)
+    pp.create_load(net, far, 9, in_service=False)
+    pp.create_sgen(net, far, 0.5, -0.1, type="PV")
+    pp.create_sgen(net, far, 0.7, 0.1)
+    pp.create_shunt(net, far, -0.3)
+    # pandapower puts the magnetising branch inside the transformer, and OpenDSS at one end.
+    for table in (net.trafo, net.trafo3w):
+        table[["i0_percent", "pfe_kw"]] = 0.0
+    pp.runpp(net, numba=False)
+
+    network = place_units(read_feeder(net))
+    load, none = [load.kw for load in network.feeder.loads], np.zeros(2)
+    flow = PowerFlow(network)
+    expected = net.res_bus.vm_pu[[int(watched.bus) for watched in network.voltages]].to_numpy()
+    assert flow(none, none, load).voltage == approx(expected, abs=1e-6)
+    replayed = watched_pu(opendss(operating_script(network, none + 100, none - 20, load)), network)
+    assert flow(none + 100, none - 20, load).voltage == approx(replayed, abs=1e-6)
+
+
+def test_missing_zero_sequence_data_is_assumed_and_stated():
+    feeder = read_feeder(circuit_b())
+    assert any("r0_ohm_per_km" in note and "line 0 (sa)" in note for note in feeder.notes)
+    assert without_pv(feeder)[0]["a.1"] == approx(0.99806, abs=1e-5)
+
+
+def test_a_missing_value_names_the_element_and_field():
+    net = circuit_b()
+    net.line.loc[0, "r_ohm_per_km"] = np.nan
+    with pytest.raises(InputError, match=r"line 0 \(sa\).*r_ohm_per_km"):
+        read_feeder(net)
+
+
+def test_a_file_imports_nothing(tmp_path, monkeypatch):
+    (tmp_path / "planted.py").write_text("class Planted: pass")
+    monkeypatch.syspath_prepend(tmp_path)
+    document = json.loads(pp.to_json(circuit_b()))
+    document["_object"]["extra"] = {"_module": "planted", "_class": "Planted", "_object": "{}"}
+    (tmp_path / "net.json").write_text(json.dumps(document))
+    assert len(read_feeder(tmp_path / "net.json").loads) == 1
+    assert "planted" not in sys.modules
+
+
+@pytest.mark.parametrize("text", ["", "[1]", '{"bus": 3}', '{"_object": {"bus": '])
+def test_other_json_is_refused(tmp_path, text):
+    (tmp_path / "net.json").write_text(text)
+    with pytest.raises(InputError, match=r"net\.json.*to_json"):
+        read_feeder(tmp_path / "net.json")
