@@ -35,8 +35,8 @@ def sun_samples(
 ) -> SunSamples:
     count = len(years.labels)
     if count >= settings.min_years:
-        train = count - held_out(count, settings.test_share)
-        return SunSamples(years.values, years.labels, train, drawn=False)
+        cut = count - held_out(count, settings.test_share)
+        return SunSamples(years.values, years.labels, cut, drawn=False)
 
     pool = years.values.reshape(count, DAYS, 24)[:, days].reshape(-1, 24)
     dates = np.tile(np.flatnonzero(days), count)

@@ -3,6 +3,7 @@
 import codecs
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -28,6 +29,7 @@ _MARKS = (
 )
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
 _HEAD_BYTES = 4096
+_MOST_PADDING = 0.01  # share of NUL characters that a fixed-width export may leave
 
 
 def as_list(source: Source) -> list[Item]:
@@ -103,9 +105,11 @@ def read_text(path: Path, encoding: str | None, description: Description) -> str
         raise InputError(
             f"{path}: cannot decode the text. Set encoding to its code page, or save it as UTF-8."
         ) from None
-    text = text.rstrip("\x00\x1a").replace("\ufeff", "").replace("\u200b", "")
-    if "\x00" in text:
+    text = text.rstrip("\x00\x1a")
+    if text.count("\x00") > _MOST_PADDING * len(text):
         raise InputError(f"{path}: not a text file. Save the data as CSV.")
+    # Full-width digits, unbreakable spaces and split accents become their plain forms.
+    text = unicodedata.normalize("NFKC", re.sub("[\x00\ufeff\u200b]", "", text))
     return re.sub(r"\r+\n|\r", "\n", text)
 
 

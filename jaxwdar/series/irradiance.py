@@ -13,6 +13,7 @@ from jaxwdar.series.types import Description
 _RATED_IRRADIANCE = 1000.0
 _POWER_PER_DEGREE = -0.0037  # crystalline silicon
 _DEGREES_AN_HOUR = 15
+_EQUINOX = np.radians(8)
 
 
 @dataclass(frozen=True)
@@ -104,15 +105,17 @@ def _fit_site(times: pd.DatetimeIndex, zenith: np.ndarray) -> tuple[float, float
 
     That is linear in sin φ, cos φ cos λ and cos φ sin λ.
     """
-    from pvlib import solarposition
+    from pvlib.solarposition import ephemeris
 
-    day = times.dayofyear.to_numpy()
-    declination = solarposition.declination_spencer71(day)
-    minutes = (times.hour * 60 + times.minute).to_numpy() - 720
-    angle = np.radians((minutes + solarposition.equation_of_time_spencer71(day)) / 4)
+    pole = ephemeris(times, 90.0, 0.0)  # where the sun's height is its declination
+    declination = np.radians(pole["elevation"].to_numpy())
+    angle = np.radians(_DEGREES_AN_HOUR * (pole["solar_time"].to_numpy() - 12))
     across = np.cos(declination)
     terms = np.c_[np.sin(declination), across * np.cos(angle), -across * np.sin(angle)]
     known = ~np.isnan(zenith)
     north, along, aside = np.linalg.lstsq(terms[known], np.cos(np.radians(zenith[known])))[0]
-    latitude = np.arctan2(north, np.hypot(along, aside))
+    level = min(np.hypot(along, aside), 1)
+    if np.abs(declination).max() < _EQUINOX:  # sin δ is then too small to tell more than the sign
+        north = np.copysign(np.sqrt(1 - level**2), north)
+    latitude = np.arctan2(north, level)
     return float(np.degrees(latitude)), float(np.degrees(np.arctan2(aside, along)))

@@ -14,12 +14,13 @@ from jaxwdar.series.units import find_unit, without_unit
 
 _IDENTIFIER = re.compile(
     r"(?:.*[ _]|lcl|data|meter|customer|load|bus|site|house(?:hold)?)?(?:id|name)|nmi|mpan|ean|"
-    r"(?:meter|customer|consumer|account|house(?:hold)?|site|bus|node|serial)[ _]?(?:no\.?|number)?",
+    r"(?:meter|customer|consumer|account|house(?:hold)?|site|bus|node|serial)"
+    r"[ _]?(?:no\.?|number)?",
     re.IGNORECASE,
 )
 _OTHER_QUANTITY = re.compile(
-    r"^unnamed|^index$|[(\[](?:v|kv|a|hz|%|°?c)[)\]]|[$€£]|(?<![a-z])(?:[km]?var?h?|"
-    r"reactive|apparent|"
+    r"^unnamed|^index$|[(\[](?:v|kv|a|hz|%|°?c)[)\]]|[$€£]|"
+    r"(?<![a-z])(?:[km]?var?h?|reactive|apparent|"
     r"volt(?:s|age)|current|amps|frequency|temp(?:erature)?|pf|power.factor|cost|price|tariff|"
     r"quality|flag|status|estimated|postcode|duration|capacity)(?![a-z])",
     re.IGNORECASE,
@@ -30,9 +31,11 @@ _EXPORT = re.compile(r"export|feed.?in|received|einspeis", re.IGNORECASE)
 _GENERIC = re.compile(
     r"(?:load|power|energy|value|demand|consumption|usage|use|reading|active|real|import(?:ed)?|"
     r"export(?:ed)?|feed.?in|received|delivered|net|total|grid|interval|meter|electricity|general|"
-    r"supply|average|avg|mean|quantity|cumulative|register|per|half|hour|hh|in|p|column.\d+|[\W_])*+",
+    r"supply|average|avg|mean|quantity|cumulative|register|per|half|hour|hh|in|p|[\W_])*+",
     re.IGNORECASE,
 )
+
+_REPEATED = 1.2  # rows for each time, above which a table holds several meters
 
 
 @dataclass(frozen=True)
@@ -51,11 +54,12 @@ def find_layout(
 ) -> Layout:
     cells = table.cells
     rest = [name for name in cells if name not in stamps.columns]
-    numeric = [name for name in rest if holds_numbers(cells[name])]
+    numeric = [name for name in rest if holds_numbers(cells[name]) or find_unit(name)]
     identifier = _identifier(table, stamps, rest, numeric)
     if wanted:
         return Layout(identifier, [table.column(wanted, "load_column")])
     values = [name for name in numeric if name != identifier and not _OTHER_QUANTITY.search(name)]
+    values = [name for name in values if (cells[name] != "").any()]
     if len(values) > 2:
         values = [name for name in values if not _TOTAL.fullmatch(without_unit(name))]
     with_unit = [name for name in values if find_unit(name) in POWER_UNITS]
@@ -79,7 +83,9 @@ def find_layout(
 def _identifier(table: Table, stamps: Stamps, rest: list[str], numeric: list[str]) -> str | None:
     cells, times = table.cells, stamps.dates.wall.nunique()
     meters = len(cells) / times
-    named = [name for name in rest if _IDENTIFIER.fullmatch(name) and len(rest) > 1]
+    # "Load" heads names only where the times repeat; elsewhere it heads readings.
+    loads = table.find("load") if meters > _REPEATED else []
+    named = [it for it in rest if (_IDENTIFIER.fullmatch(it) or it in loads) and len(rest) > 1]
     # A numeric column is a name only if it keeps its value from one reading to the next.
     named = [
         name
@@ -91,8 +97,9 @@ def _identifier(table: Table, stamps: Stamps, rest: list[str], numeric: list[str
     def distinct(name: str) -> int:
         return len(cells[[name]].assign(**{"\0": stamps.dates.wall}).drop_duplicates())
 
-    best = max(named + text, key=distinct, default=None)
-    if best is not None and distinct(best) > 1.2 * times:
+    splitting = [name for name in named + text if distinct(name) > _REPEATED * times]
+    if splitting:
+        best = max(splitting, key=lambda name: (name in named, distinct(name)))
         if best not in named and cells[best].astype(str).str.contains(_EXPORT).any():
             raise InputError(
                 f"{table.name}: column {best!r} mixes import and export rows. "

@@ -118,7 +118,7 @@ def _from_table(
             kw = kw[layout.values].sub(kw[layout.export].abs().fillna(0), axis=0)
         stem = path.stem if len(layout.values) == 1 and meter is None else None
         names = [meter] if meter else [units.without_unit(it) for it in layout.values]
-        if stem and is_generic(layout.values[0]):
+        if stem and (is_generic(names[0]) or table.find(r"column \d+")):
             names = [stem]
         if len(set(names)) < len(names):
             raise InputError(f"{name}: a meter has two columns, in different units. Keep one.")
@@ -173,6 +173,14 @@ def _kw(part: Intervals, column: str, unit: str | None, description: Description
     return values * units.kilo(unit or "kW")
 
 
+def _total(channels: dict[str, pd.Series]) -> pd.Series:
+    """A gap in any channel is a gap in the total, but a side channel may start late."""
+    table = pd.concat(channels, axis=1).sort_index()
+    outside = table.ffill().isna() | table.bfill().isna()
+    outside[min(channels, key=lambda name: (not name.startswith("E"), name))] = False
+    return table.mask(outside, 0).sum(axis=1, skipna=False)
+
+
 def _hourly(
     readings: list[Readings], offset: float | None
 ) -> Iterator[tuple[str, str | None, pd.Series]]:
@@ -182,15 +190,14 @@ def _hourly(
         for name, series in hourly_means(reading.intervals, offset).items():
             pieces[name].append((reading, series.dropna()))
     for name, found in pieces.items():
-        channels = []
+        channels = {}
         for channel in dict.fromkeys(reading.channel for reading, _ in found):
             groups = pd.concat([it for r, it in found if r.channel == channel]).groupby(level=0)
             if (groups.max() > groups.min()).mean() > _SHARED_HOURS:
                 break
-            channels.append(groups.mean())
+            channels[channel] = groups.mean()
         else:
-            total = pd.concat(channels, axis=1).sort_index().sum(axis=1)
-            yield name, found[0][0].stem, total
+            yield name, found[0][0].stem, _total(channels)
             continue
         # The same heading over different readings: the files are different meters.
         stems = [reading.stem for reading, _ in found]

@@ -18,6 +18,7 @@ MARKET_TIME = fixed_zone(10)
 
 _CHANNEL = re.compile(r"^[ \"]*200[ \"]*([,;\t|]).*\n\s*\"?300[ \"]*\1", re.MULTILINE)
 _SIGNS = {"E": 1.0, "B": -1.0}  # import and export; other channels are reactive or apparent
+_RECORDS = ("100", "200", "300", "400", "500", "550", "900")
 _HEAD = 20_000
 
 
@@ -48,6 +49,8 @@ def read_channels(
             day = streams[key][line] = row[1 : 2 + count]
             if quality.upper().startswith("N"):
                 day[1:] = [""] * count
+        elif record not in _RECORDS and any(map(str.isdecimal, row[1:2])):
+            raise InputError(f"{place}: {record[:40]!r} is not a NEM12 record. Mend or remove it.")
         elif record == "400" and day and _is_null_event(row):
             for interval in range(max(int(row[1]), 1), min(int(row[2]) + 1, len(day))):
                 day[interval] = ""

@@ -47,6 +47,7 @@ def _plain(cells: pd.DataFrame) -> np.ndarray | None:
 def _spelled(table: Table, cells: pd.DataFrame, decimal: str | None) -> np.ndarray:
     codes, distinct = pd.factorize(cells.astype(str).to_numpy().ravel())
     text = pd.Series(distinct).str.replace(r"[\s'’]", "", regex=True).str.replace("−", "-")
+    text = text.str.replace(r"^\(([\d.,]+)\)$|^([\d.,]+)-$", r"-\1\2", regex=True)  # ledger style
     missing = text.str.lower().isin(_MISSING)
     text = text.mask(missing, "")
     mark = _decimal_mark(text, table.separator, decimal)

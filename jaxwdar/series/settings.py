@@ -75,7 +75,7 @@ class SeriesSettings:
             if value is not None and choices:
                 object.__setattr__(self, spec.name, _choose(spec.name, value, choices))
             if value is not None and spec.metadata["span"]:
-                _check_span(spec.name, value, *spec.metadata["span"], whole=spec.type is int)
+                _check_span(spec.name, value, spec.metadata["span"], whole=spec.type is int)
         for name in ("pv_timezone", "load_timezone"):
             if getattr(self, name) is not None:
                 parse_zone(getattr(self, name), name)
@@ -110,7 +110,8 @@ def _choose(name: str, value: object, choices: tuple[str, ...]) -> str:
     raise InputError(f"{name}: {value!r} is not known. Choose from {', '.join(choices)}.")
 
 
-def _check_span(name: str, value: Any, low: float, high: float, whole: bool) -> None:
+def _check_span(name: str, value: Any, span: tuple[float, float], whole: bool) -> None:
+    low, high = span
     if not isinstance(value, int if whole else int | float) or not low <= value <= high:
         kind = "whole number" if whole else "number"
         raise InputError(f"{name}: {value!r} is out of range. Give a {kind} from {low} to {high}.")

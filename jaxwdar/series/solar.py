@@ -77,7 +77,7 @@ def read_sun(source: files.Source, settings: SeriesSettings, description: Descri
         parts.append(_read(replace(file, site=site), settings, description))
         if site.latitude is not None and site.longitude is not None:
             sites.append((site, file.table.name))
-            if not np.allclose(*(_place(s) for s, _ in (sites[0], sites[-1])), atol=_SAME_SITE):
+            if not np.allclose(_place(site), _place(sites[0][0]), atol=_SAME_SITE):
                 raise InputError(
                     f"{file.table.name}: its site differs from that of {sites[0][1]}. "
                     "Give the files of one site."

@@ -47,7 +47,7 @@ def recognise(table: Table) -> SolarFile:
     title = table.title_text
     latitude, longitude = (_stated(table, key) for key in ("lat(?:itude)?", "lon(?:g|gitude)?"))
     if "renewables.ninja" in title.lower():
-        named = re.search(r"local_time in ([\w/+-]+)", title, re.IGNORECASE)
+        named = re.search(r"local.time in ([\w/+-]+)", title, re.IGNORECASE)
         zone = find_zone(named[1]) if named else None
         local = standard_offset(zone) if zone else None
         site = Site(latitude, longitude, local, _stated(table, "capacity"))

@@ -32,15 +32,18 @@ class Stamps:
 
 def read_stamps(table: Table, order: str | None) -> Stamps:
     cells = table.cells
-    if all(table.find(part) for part in _PARTS[1:4]) and not _dated(table):
-        return _from_parts(table)
     dated = _dated(table)
+    if not dated and all(table.find(part) for part in _PARTS[1:4]):
+        return _from_parts(table)
     if not dated:
         raise InputError(
             f"{table.name}: no column holds dates. Add one, with times such as 2024-03-01 13:30."
         )
-    # The column that changes most is the reading's own time, not the date of an export.
-    column = max(dated, key=lambda name: (_varies(cells[name]), not _says(_ENDS, name)))
+    # A date that never changes is that of the export. Starts and UTC leave the least in doubt.
+    column = max(
+        dated,
+        key=lambda it: (cells[it].nunique() > 1, not _says(_ENDS, it), "local" not in it.lower()),
+    )
     text, label = cells[column].astype(str), column
     clocks = [name for name in cells if _mostly(cells[name], _TIME_OF_DAY)]
     used = [*dated, *clocks, *table.find("|".join((*_PARTS, "weekday", _COUNTER)))]
@@ -85,14 +88,11 @@ def _mostly(cells: pd.Series, pattern: re.Pattern[str]) -> bool:
     return 2 * sum(bool(pattern.fullmatch(" ".join(cell.split()))) for cell in head) >= len(head)
 
 
-def _varies(cells: pd.Series) -> bool:
-    return cells.nunique() > 1
-
-
 def _dated(table: Table) -> list[str]:
     cells = table.cells
     dated = [name for name in cells if _mostly(cells[name], STAMP)]
-    return dated or [name for name in cells.columns[:1] if _mostly(cells[name], SERIAL)]
+    counts = table.find(r".*(?:time|date|stamp|epoch).*|ts|tstp") or cells.columns[:1]
+    return dated or [name for name in counts if _mostly(cells[name], SERIAL)]
 
 
 def _zone(table: Table, label: str) -> tzinfo | None:

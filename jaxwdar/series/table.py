@@ -95,24 +95,32 @@ def _names_date_parts(row: list[str]) -> bool:
     return {"month", "day", "hour"} <= {cell.lower() for cell in row}
 
 
+def _has_stamp(row: list[str]) -> bool:
+    return any(map(STAMP.fullmatch, row))
+
+
 def _is_dated(row: list[str]) -> bool:
-    return len(row) > 1 and bool(SERIAL.fullmatch(row[0]) or any(map(STAMP.fullmatch, row)))
+    return len(row) > 1 and (_has_stamp(row) or any(map(SERIAL.fullmatch, row[:2])))
 
 
 def _is_reading(row: list[str]) -> bool:
     values = (cell for cell in row if NUMBER.fullmatch(cell) and not STAMP.fullmatch(cell))
-    return _is_dated(row) and len(list(islice(values, 2))) > bool(SERIAL.fullmatch(row[0]))
+    return _is_dated(row) and len(list(islice(values, 2))) > (not _has_stamp(row))
 
 
 def _first_reading(rows: list[list[str]]) -> int | None:
-    for index, row in enumerate(rows[:-1]):
+    for index, row in enumerate(rows[:-2]):
         if _names_date_parts(row):
-            return index + 1
+            return index + 1 + (not any(map(NUMBER.fullmatch, rows[index + 1])))  # past any units
     for index, row in enumerate(rows):
         after = rows[index + 1 : index + 3]
         # A title may hold a date and a number too, but then the header follows it.
         under_header = index > 0 and len(rows[index - 1]) == len(row) and all(rows[index - 1][1:])
-        if _is_reading(row) and (not after or _is_dated(after[0]) or under_header):
+        if (
+            _is_reading(row)
+            and not _is_header(row)
+            and (not after or _is_dated(after[0]) or under_header)
+        ):
             while index > 0 and _is_dated(rows[index - 1]) and not _is_header(rows[index - 1]):
                 index -= 1
             return index
@@ -121,7 +129,7 @@ def _first_reading(rows: list[list[str]]) -> int | None:
 
 def _is_header(row: list[str]) -> bool:
     """Meter numbers in a header can look like packed dates."""
-    return bool(re.search("time|date", row[0], re.IGNORECASE))
+    return bool(re.search("time|date", row[0], re.IGNORECASE)) or not (row[0] or _has_stamp(row))
 
 
 def _header(rows: list[list[str]], first: int, separator: str) -> tuple[list[list[str]], list[str]]:
@@ -132,7 +140,9 @@ def _header(rows: list[list[str]], first: int, separator: str) -> tuple[list[lis
     if not above:
         return rows[:first], [f"column {number + 1}" for number in range(width)]
     *title, header = above
-    if title and len(title[-1]) == len(header) and all(title[-1][1:]) and _is_units(header):
+    if title and _names_date_parts(title[-1]):
+        header = title.pop()
+    elif title and len(title[-1]) == len(header) and all(title[-1][1:]) and _is_units(header):
         header = [f"{a} [{b}]" if b else a for a, b in zip_longest(title.pop(), header)]
     if separator == " " and len(header) == width - 1:
         header = ["date", *header]  # the space inside each stamp split it in two
@@ -147,9 +157,14 @@ def _is_units(row: list[str]) -> bool:
 def _end(lines: list[str], start: int, separator: str, by_parts: bool) -> int:
     """One past the last reading: totals and legends may follow it."""
     filled = (n for n in range(len(lines) - 1, start - 1, -1) if lines[n].strip(" \t,;|"))
+    stamped = _has_stamp(split(lines[start], separator))
     for number in islice(filled, _FOOTER_LINES):
         row = split(lines[number], separator)
-        if NUMBER.fullmatch(row[0]) if by_parts else _is_reading(row):
+        if by_parts:
+            is_reading = bool(NUMBER.fullmatch(row[0] or "0")) and sum(map(bool, row)) > 3
+        else:
+            is_reading = _is_reading(row) and _has_stamp(row) == stamped
+        if is_reading:
             return number + 1
     return len(lines)
 
@@ -188,6 +203,8 @@ def _body(
     blank = ~filled.iloc[:, 1:].any(axis=1) & (cells[0].str.strip() == "")
     kept = [n for n, title in enumerate(header) if title or filled[n].any()]
     names = _distinct([header[n] or f"unnamed {n + 1}" for n in kept], name)
+    if (blank | repeated_header).all():
+        raise InputError(f"{name}: no readings under the header. Export the file again.")
     return cells.loc[~blank & ~repeated_header, kept].set_axis(names, axis=1)
 
 

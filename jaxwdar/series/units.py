@@ -24,7 +24,8 @@ _LONE_W = re.compile(r"[(\[]\s*w\s*[)\]]|^w$|(?:\bin|power|load|\bp|pv|output|ac
 
 
 def find_unit(text: str) -> str | None:
-    text = re.sub(r"(?<=[a-z]{2})(?=[kK]W)", " ", text)
+    text = re.sub(r"(?<=[a-z]{2})(?=[kK]W)", " ", text)  # "DemandkW"
+    text = re.sub(r"(?<![a-z])k[ _](?=w)", "k", text, flags=re.IGNORECASE)  # "K Wh"
     for unit, pattern in _PATTERNS:
         if pattern.search(text) and (unit != "W" or _LONE_W.search(text)):
             return unit
