@@ -145,7 +145,9 @@ def _buses(
         }
         neutral = next((n for k, n in found.items() if k not in live and k not in PHASES), GROUND)
         three_wire &= neutral == GROUND
-        buses[bus] = Bus(bus, bases[bus], live, neutral, three_wire, script.coordinates.get(bus))
+        high_leg = None if three_wire else topology.high_leg(list(live.values()), volts)
+        xy = script.coordinates.get(bus)
+        buses[bus] = Bus(bus, bases[bus], live, neutral, three_wire, high_leg, xy)
     return buses
 
 
@@ -153,7 +155,7 @@ def _implausible(buses: dict[str, Bus], volts: np.ndarray, passives: list[Passiv
     odd = {}
     for bus in buses.values():
         for node in () if bus.three_wire else bus.phases.values():
-            pu = abs(volts[node]) / bus.base_volts
+            pu = abs(volts[node]) / bus.node_base(node)
             if not PLAUSIBLE_PU[0] <= pu <= PLAUSIBLE_PU[1]:
                 odd[bus.name] = pu
     if not odd:

@@ -1,6 +1,7 @@
 """The data files that OpenDSS scripts refer to, read here so that the engine opens none."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -60,8 +61,14 @@ def _cells(line: str) -> list[str]:
 
 
 def _table(path: Path, columns: list[int], files: Files, origin: str, header: bool) -> np.ndarray:
+    lines = files.read_text(path, origin).rstrip().split("\n")
+    # Yearly shapes run to millions of lines in all, nearly always of one plain number.
+    with suppress(ValueError):
+        values = np.array(lines, dtype=float)
+        if columns == [0] and not header and np.isfinite(values).all():
+            return values[:, None]
     rows = []
-    for index, line in enumerate(files.read_text(path, origin).split("\n")):
+    for index, line in enumerate(lines):
         cells = _cells(line)
         if not cells or (header and index == 0):
             continue

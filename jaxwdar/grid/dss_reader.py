@@ -20,8 +20,14 @@ from jaxwdar.grid.files import Files, find
 MAX_INCLUDE_DEPTH = 32
 MAX_STATEMENTS = 2_000_000
 
-_PASSED_OPTIONS = ("loadmult", "genmult", "earthmodel", "longlinecorrection")
-_PASSED_OPTIONS += ("allocationfactors", "cfactors")
+_PASSED_OPTIONS = (
+    "loadmult",
+    "genmult",
+    "earthmodel",
+    "longlinecorrection",
+    "allocationfactors",
+    "cfactors",
+)
 _SWITCHING = ("open", "close", "enable", "disable")
 # The study does these itself, at the right moment, so leaving them out is not worth a note.
 _REDUNDANT = ("calcvoltagebases", "makebuslist", "buildy", "reprocessbuses", "init")
@@ -189,7 +195,10 @@ class _Reader:
         except InputError:
             self.circuit.skipped["No map: these coordinate files were not found"].append(name)
             return
-        for bus, (x, y) in read_coordinates(path, self.files, origin).items():
+        coordinates = read_coordinates(path, self.files, origin)
+        if not coordinates:
+            self.circuit.skipped["No map: these files have no rows of bus, x and y"].append(name)
+        for bus, (x, y) in coordinates.items():
             self.circuit.coordinates[bus] = (y, x) if latitude_first else (x, y)
 
     def _set_bus(self, command: str, words: list[Word], origin: str) -> None:

@@ -86,7 +86,7 @@ def number(value: str, origin: str) -> float:
 
 def fields(line: str) -> list[str]:
     """The entries of an array, or of one row of a data file."""
-    return [field.strip("\"'") for field in re.split(r"[\s,]+", line) if field]
+    return [field.strip("\"'") for field in line.replace(",", " ").split()]
 
 
 def comment(text: str) -> str:

@@ -29,7 +29,12 @@ class Bus:
     """Index of an explicit neutral node, or GROUND."""
     three_wire: bool
     """The supply has no ground here, so only line-to-line voltages mean anything."""
+    high_leg: int | None
+    """On a four-wire delta, the node that stands √3 times further from the centre tap."""
     xy: tuple[float, float] | None
+
+    def node_base(self, node: int) -> float:
+        return self.base_volts * (3**0.5 if node == self.high_leg else 1)
 
 
 @dataclass(frozen=True, eq=False)

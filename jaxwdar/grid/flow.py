@@ -139,7 +139,7 @@ class PowerFlow:
         widths = [len(network.units), len(network.units), len(network.feeder.loads)]
         if [part.shape[-1:] for part in parts] != [(width,) for width in widths]:
             raise ValueError(f"The last axes of p, q and load must have lengths {widths}.")
-        shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
+        shape: tuple[int, ...] = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         count = int(np.prod(shape))
         parts = [
             np.broadcast_to(part, (*shape, width)).reshape(count, width)

@@ -69,7 +69,8 @@ def limit_rows(
 ) -> LimitRows:
     """The rows that can bind within `ranges`."""
     feeder = linear.network.feeder
-    facets, rows = sparse.csr_array((0, len(feeder.nodes)), dtype=complex), []
+    facets = sparse.csr_array((0, len(feeder.nodes)), dtype=complex)
+    rows: list[Limit] = []
     if thermal:
         facets, rows = _polygons(linear, ranges)
     slopes = np.empty((len(rows), len(linear.point)))

@@ -11,7 +11,8 @@ from jaxwdar.grid.network import Network
 
 TOLERANCE_PU = 1e-9
 MAX_ITERATIONS = 300
-COLUMNS_PER_SOLVE = 256
+# Wider blocks leave the cache and start threads, and are slower for it.
+COLUMNS_PER_SOLVE = 16
 
 
 @dataclass(frozen=True, eq=False)

@@ -167,14 +167,14 @@ def _watched(feeder: Feeder, bus: Bus, nodes: set[int], line_to_line: bool | Non
         split = not bus.three_wire and apart > SPLIT_PHASE_RATIO * abs(
             feeder.no_load_volts[phases[0]]
         )
-        base = bus.base_volts * (2 if split else math.sqrt(3))
+        base = bus.base_volts * (2 if split or bus.high_leg is not None else math.sqrt(3))
         return [
             Watched(terminal(feeder, list(port)), bus.name, port, base)
             for port in _between_phases(phases)
         ]
     if bus.three_wire and line_to_line is None:
         return []
-    return [Watched(feeder.nodes[n], bus.name, (n, bus.neutral), bus.base_volts) for n in live]
+    return [Watched(feeder.nodes[n], bus.name, (n, bus.neutral), bus.node_base(n)) for n in live]
 
 
 def _locate(
@@ -207,7 +207,8 @@ def _locate(
     usual = [node for number, node in bus.phases.items() if number in PHASES]
     nodes = [available[number] for number in numbers] or usual or list(bus.phases.values())
     # Two phases mean one unit across them, as they do for a single-phase load in OpenDSS.
-    if len(nodes) > 1 and not grounded and (len(nodes) == 2 or _is_delta(bus, line_to_line)):
+    delta = bus.high_leg is not None or _is_delta(bus, line_to_line)
+    if len(nodes) > 1 and not grounded and (len(nodes) == 2 or delta):
         return bus, _between_phases(nodes), NO_LOAD
     if bus.three_wire:
         raise InputError(

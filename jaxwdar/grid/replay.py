@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,10 +10,13 @@ from numpy.typing import ArrayLike
 from jaxwdar.grid.devices import definitions, load_commands
 from jaxwdar.grid.dss_syntax import comment, quote
 from jaxwdar.grid.engine import preamble
+from jaxwdar.grid.feeder import Script
 from jaxwdar.grid.network import Network
 
 FORMAT_VERSION = 1
-_SOLVE = ["set controlmode=off maxiterations=1000 tolerance=1e-8", "solve"]
+# Accuracy comes from the number of iterations. A tight tolerance is never met where a delta
+# winding floats, because rounding keeps moving its voltages to ground.
+_SOLVE = ["set controlmode=off miniterations=150 maxiterations=1000", "solve"]
 
 
 def operating_script(
@@ -29,7 +33,7 @@ def operating_script(
         comment(f"jaxwdar operating point, format {FORMAT_VERSION}. {title}".strip()),
         comment(f"The feeder, from {feeder.name}"),
         *preamble(feeder.script),
-        *(command.text for command in feeder.script.commands),
+        *_without_shapes(feeder.script),
         comment("Held taps and capacitors"),
         *feeder.held,
         comment("Voltage bases"),
@@ -49,6 +53,16 @@ def operating_script(
         for part, properties in enumerate(definitions(feeder, unit.ports, kw, kvar)):
             lines.append(f"new generator.{name}{f'_{part + 1}' if part else ''} {properties}")
     return "\n".join([*lines, *_SOLVE, ""])
+
+
+def _without_shapes(script: Script) -> Iterator[str]:
+    """One operating point needs a load shape's name, but not its year of values."""
+    for command in script.commands:
+        shape = re.match(r"(new|edit) loadshape\.\S+", command.text)
+        if shape is None:
+            yield command.text
+        elif shape[1] == "new":
+            yield shape[0]
 
 
 def _line_kv(base_volts: float) -> str:

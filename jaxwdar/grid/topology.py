@@ -71,7 +71,8 @@ def voltage_bases(
     off, which goes wrong where a level is not listed or the bus is not grounded.
     """
     leaving = defaultdict(list)
-    for element in passives:
+    # In a four-wire delta bank, the centre-tapped unit sets the voltage to neutral.
+    for element in sorted(passives, key=lambda element: -len(element.windings)):
         for terminal in range(len(element.windings)):
             leaving[zone[element.buses[terminal]]].append((element, terminal))
     nameplate = {zone[source.element.buses[0]]: source.base_volts for source in sources}
@@ -117,6 +118,15 @@ def is_ungrounded(factors: SuperLU, first: int, second: int) -> bool:
     to_ground, across = volts[first, 0], volts[first, 1] - volts[second, 1]
     stray = -to_ground.imag > to_ground.real or abs(to_ground) > UNGROUNDED_OHMS
     return bool(stray and abs(to_ground) > UNGROUNDED_RATIO * abs(across))
+
+
+def high_leg(nodes: list[int], volts: np.ndarray) -> int | None:
+    """Of three phases, the one whose voltage is √3 times that of the other two, if any."""
+    if len(nodes) != len(PHASES):
+        return None
+    *legs, high = sorted(nodes, key=lambda node: abs(volts[node]))
+    ratios = (_ratio(abs(volts[high]), math.sqrt(3) * abs(volts[leg])) for leg in legs)
+    return high if max(ratios) < BASE_MATCH else None
 
 
 def _ratio(a: float, b: float) -> float:

@@ -100,7 +100,7 @@ def test_currents_and_export_match_the_original_file(mixed):
         CONSTANT_POWER,
         generation,
     ]
-    engine = opendss("\n".join([*script, SOLVE]))
+    engine = opendss("\n".join([*script, "set voltagebases=[12.47 .48 .4 .208]\ncalcv", SOLVE]))
     network = place_units(mixed, ["a"])
     flow = PowerFlow(network)([0.0], [0.0], [load.kw for load in mixed.loads])
     assert flow.voltage == approx(watched_pu(engine, network), abs=1e-6)

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid import dss_reader, files, read_feeder
+from jaxwdar.grid import dss_reader, files, operating_script, place_units, read_feeder
 from jaxwdar.grid.dss_syntax import Word, quote, split
 from jaxwdar.grid.dss_words import PROPERTIES, split_words
 
@@ -112,6 +112,9 @@ def test_load_shapes_from_files(read, tmp_path, shape):
     assert feeder.loads[0].shape.step_hours == 0.5
     assert feeder.loads[0].shape_kw.tolist() == [150, 300, 75]
     assert not any("file" in command.text for command in feeder.script.commands)
+    script = operating_script(place_units(feeder), [0.0], [0.0], [75.0])
+    assert "mult=[" not in script
+    assert opendss(script).Circuit.TotalPower()[0] == pytest.approx(-75, abs=0.1)
 
 
 def test_coordinates(read, tmp_path):

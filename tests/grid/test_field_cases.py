@@ -86,6 +86,15 @@ def test_three_wire_delta_is_line_to_line(read):
         place_units(feeder, ["e.1"])
 
 
+def test_a_four_wire_delta_has_a_high_leg(read):
+    feeder = read(
+        SOURCE + "new transformer.power phases=1 buses=[s.2 x.2.3] kvs=[7.2 .24] kvas=[25 25]\n"
+        "new transformer.light phases=1 windings=3 buses=[s.1 x.1.0 x.0.2] kvs=[7.2 .12 .12]"
+    )
+    assert without_pv(feeder)[0] == approx({"x.1": 1, "x.2": 1, "x.3": 1}, abs=1e-3)
+    assert all(min(port) >= 0 for port in place_units(feeder, ["x"]).units[0].ports)
+
+
 def test_a_wye_load_without_a_return_path_is_taken_as_delta(read):
     wye, delta = (
         read(DELTA + f"new load.m bus1=e kv=4.8 kw=90 conn={c}") for c in ("wye", "delta")

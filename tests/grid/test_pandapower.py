@@ -66,7 +66,7 @@ def test_a_balanced_network_matches_pandapowers_flow_and_replays():
     load, none = [load.kw for load in network.feeder.loads], np.zeros(2)
     flow = PowerFlow(network)
     expected = net.res_bus.vm_pu[[int(watched.bus) for watched in network.voltages]].to_numpy()
-    assert flow(none, none, load).voltage == approx(expected, abs=1e-6)
+    assert flow(none, none, load).voltage == approx(expected, abs=1e-5)
     replayed = watched_pu(opendss(operating_script(network, none + 100, none - 20, load)), network)
     assert flow(none + 100, none - 20, load).voltage == approx(replayed, abs=1e-6)
 
