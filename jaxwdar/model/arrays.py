@@ -1,5 +1,6 @@
 """Small tools for arrays that may be concrete or traced."""
 
+import math
 from typing import Any
 
 import jax
@@ -28,27 +29,50 @@ def select(condition: Array, yes: Any, no: Any) -> Any:
 def map_in_blocks(function: Any, tree: Any, block: int) -> Any:
     """`vmap(function)` over the first axis, about `block` items at a time, to bound memory.
 
-    `lax.map` would compile the function a second time for the remainder; here the last block
-    overlaps the one before it.
+    `lax.map` would compile the function a second time for the remainder.
     """
     count = jax.tree.leaves(tree)[0].shape[0]
-    blocks = -(-count // max(block, 1))
-    if blocks == 1:
+    size = block_size(count, block)
+    if size == count:
         return jax.vmap(function)(tree)
-    size = -(-count // blocks)
     batched = jax.jit(jax.vmap(function))
+    shapes = jax.eval_shape(batched, block_of(tree, 0, size))
+    empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), shapes)
+    return fill_blocks(lambda start: batched(block_of(tree, start, size)), empty, size, count)
 
-    def piece(start: Array) -> Any:
-        return jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, start, size), tree)
+
+def block_size(count: int, block: int) -> int:
+    """The size, at most `block`, that splits `count` items most evenly."""
+    return math.ceil(count / math.ceil(count / max(block, 1)))
+
+
+def block_of(tree: Any, start: Array, size: int, axis: int = 0) -> Any:
+    """`size` items from `start`. A block that would pass the end is moved back to fit."""
+    return jax.tree.map(
+        lambda a: jax.lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False),
+        tree,
+    )
+
+
+def along(axes: Any, function: Any, *trees: Any) -> Any:
+    """`function(axis, *leaves)` on every leaf, where `axes` is a prefix of the trees."""
+    return jax.tree.map(
+        lambda axis, *parts: jax.tree.map(lambda *leaves: function(axis, *leaves), *parts),
+        axes,
+        *trees,
+        is_leaf=lambda axis: axis is None,
+    )
+
+
+def fill_blocks(compute: Any, out: Any, size: int, needed: Array, axes: Any = 0) -> Any:
+    """Overwrite `out` with `compute(start)`, block by block, until `needed` items are done."""
 
     def fill(index: Array, out: Any) -> Any:
-        start = jnp.minimum(index * size, count - size)
-        return jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, 0),
-            out,
-            batched(piece(start)),
-        )
+        def write(axis: int, whole: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(
+                whole, part, index * size, axis, allow_negative_indices=False
+            )
 
-    shapes = jax.eval_shape(batched, piece(0))
-    empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), shapes)
-    return jax.lax.fori_loop(0, blocks, fill, empty)
+        return along(axes, write, out, compute(index * size))
+
+    return jax.lax.fori_loop(0, (needed + size - 1) // size, fill, out)

@@ -1,0 +1,189 @@
+"""The time-decomposed ADMM of Fig. 2, one round at a time.
+
+In a round the adversary renews each hour's cuts, the hours that have any are factorised, and the
+hours and the master take `ROUND` steps in turn. Nothing in it leaves the device.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from jaxwdar.model.arrays import Array, block_of, fill_blocks, map_in_blocks, select
+from jaxwdar.solver import cuts, evidence, hourly, master, metric, qp, settings
+from jaxwdar.solver.context import Context, each_unit
+from jaxwdar.solver.data import Data, Form, over_hours
+from jaxwdar.solver.evidence import Evidence
+from jaxwdar.solver.hourly import Busy
+from jaxwdar.solver.master import Moves
+from jaxwdar.solver.setpoints import by_hour
+from jaxwdar.solver.state import Iterate, State, reordered
+
+
+def one_round(
+    data: Data, state: State, workspace: qp.Factor, form: Form
+) -> tuple[State, qp.Factor, Evidence]:
+    # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
+    with jax.default_matmul_precision("highest"):
+        state, found = _search(data, state, form)
+        order, place, count = _screen(state)
+        state = reordered(state, order)
+        hours, found = jax.tree.map(lambda a: a[order], (data.hours, found))
+        context = Context.build(data._replace(hours=hours), state.scale, form)
+        state, busy = _factorise(state, found.fresh, count, workspace, context)
+        state = _iterate(state, busy, context)
+        forces = evidence.cut_forces(state, busy)
+        measured = evidence.measure(state, found.risk, found.crowded, forces, context)
+        return reordered(_restart(state, forces, context), place), busy.factor, measured
+
+
+def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
+    """One ADMM iteration: the multipliers move, then the hours and the master answer them."""
+    network, form, year = context.data.network, context.form, context.year
+    move_steps, yearly_steps = context.steps
+
+    # (48), (49): the multipliers follow the residuals of the hours' rows and of the master's.
+    hard = hourly.update_hard(z.x, z.yearly.capacity, z.hard, context.terms, form)
+    moves, multipliers = each_unit(partial(_master_multipliers, context=context), year)(
+        z.x.p, z.moves, z.yearly, move_steps, yearly_steps
+    )
+    ahead_hard, ahead_moves, ahead_multipliers = jax.tree.map(
+        lambda new, old: 2 * new - old,
+        (hard, moves, multipliers),
+        (z.hard, z.moves, z.yearly.multipliers),
+    )
+
+    # (41)-(43): every hour, at the master's prices.
+    prices, on_excess = each_unit(master.hourly_forces, year)(ahead_moves, ahead_multipliers)
+    gradient, pull = hourly.hard_forces(ahead_hard, context.terms)
+    gradient = gradient._replace(p=gradient.p + prices)
+    x, risk = hourly.update_setpoints(z.x, z.risk, gradient, context.terms, busy)
+
+    # (46), (47): every unit, at the hours' pull on its capacity.
+    moves = moves._replace(excess=jnp.maximum(moves.excess - move_steps.excess * on_excess, 0))
+    on_yearly = context.yearly_forces(ahead_moves, ahead_multipliers, pull)
+    yearly = jax.vmap(partial(master.update_yearly, form=form), axis_name=master.UNIT_AXIS)(
+        z.yearly, on_yearly, yearly_steps, (network.g_min, network.g_max)
+    )
+    return Iterate(x, hard, risk, moves, yearly._replace(multipliers=multipliers))
+
+
+def _master_multipliers(
+    p: Array,
+    moves: Moves,
+    yearly: master.Yearly,
+    move_steps: Moves,
+    yearly_steps: master.Yearly,
+    year: master.Year,
+    context: Context,
+) -> tuple[Moves, Array]:
+    network, form = context.data.network, context.form
+    over = master.budget_excess(p, yearly, year, network.gamma) - moves.excess
+    lost = master.objective_excess(p, yearly, year, form)
+    sums = master.budget_sums(p, yearly.capacity, moves.excess, year, network.gamma)
+    rows = master.budget_rows(over_hours(sums, form), yearly, network)
+    moves = moves._replace(
+        budget=jnp.maximum(moves.budget + move_steps.budget * over, 0),
+        objective=jnp.clip(
+            moves.objective + move_steps.objective * lost, 0, master.move_weights(year)
+        ),
+    )
+    return moves, jnp.maximum(yearly.multipliers + yearly_steps.multipliers * rows, 0)
+
+
+def _search(data: Data, state: State, form: Form) -> tuple[State, cuts.Finding]:
+    """The adversary's turn, over every row of every hour."""
+    (hours, network), z = data, state.z
+    block = settings.SEARCH_ELEMENTS // (len(network.rows.constant) * sum(hours.samples.shape[1:]))
+    found = map_in_blocks(
+        lambda hour: cuts.separate(*hour, network, form),
+        (by_hour(z.x), z.risk.x, state.cuts, z.risk.cuts, hours),
+        block,
+    )
+    matters = found.violated | (z.risk.cuts > 0).any(1)
+    # What an hour knew of its cuts' slack went stale while it slept.
+    fresh = found.fresh | (state.rest >= settings.WAKEFUL_ROUNDS)[:, None]
+    rest = jnp.where(matters, 0, state.rest + 1)
+    return state._replace(cuts=found.cuts, rest=rest), found._replace(fresh=fresh)
+
+
+def _screen(state: State) -> tuple[Array, Array, Array]:
+    """An order with the hours awake first, its inverse, and their number."""
+    awake = state.rest < settings.WAKEFUL_ROUNDS
+    before = jnp.cumsum(awake, dtype=jnp.int32) - awake
+    count, index = awake.sum(dtype=jnp.int32), jnp.arange(len(awake), dtype=jnp.int32)
+    place = jnp.where(awake, before, count + index - before)
+    return jnp.zeros_like(index).at[place].set(index, unique_indices=True), place, count
+
+
+def _factorise(
+    state: State, fresh: Array, count: Array, workspace: qp.Factor, context: Context
+) -> tuple[State, Busy]:
+    (hours, network), z = context.data, state.z
+    awake = (state.rest < settings.WAKEFUL_ROUNDS)[:, None]
+    # An hour that sleeps in the last block of those awake goes through `qp` with no cuts.
+    held = state.cuts._replace(row=jnp.where(awake, state.cuts.row, -1))
+    inputs = (held, (z.risk.cuts < 0) & ~fresh, by_hour(context.terms.steps), hours)
+    block = hourly.qp_block(workspace)
+    factorise = jax.vmap(lambda hour: hourly.factorise(*hour, network, context.form))
+    factor = fill_blocks(lambda at: factorise(block_of(inputs, at, block)), workspace, block, count)
+
+    def rescaled(it: Iterate) -> Iterate:
+        """The same multipliers under the new penalties; a new cut starts with none."""
+        w = it.risk.cuts
+        w = jnp.where(w > 0, w * state.cut_penalty / factor.penalty, w)
+        risk = it.risk._replace(
+            cuts=jnp.where(fresh | ~awake, 0, w), floor=jnp.where(awake, it.risk.floor, 0)
+        )
+        # A warm start from another approach may use what this one holds at zero.
+        x = jax.tree.map(lambda x, step: jnp.where(step > 0, x, 0), it.x, context.terms.steps)
+        return it._replace(x=x, risk=risk)
+
+    state = state._replace(z=rescaled(z), anchor=rescaled(state.anchor), cut_penalty=factor.penalty)
+    return state, Busy(count, factor)
+
+
+def _iterate(state: State, busy: Busy, context: Context) -> State:
+    """Reflected steps, each pulled toward the anchor (Halpern), which stops them circling."""
+
+    def advance(k: Array, z: Iterate) -> Iterate:
+        # The last step is a plain one, so that bounds and signs hold exactly after a round.
+        last, dtype = k == settings.ROUND - 1, context.form.dtype
+        pull = jnp.where(last, 0, settings.ANCHOR_PULL / (state.epoch + k + 2).astype(dtype))
+        reflection = jnp.where(last, 1, settings.REFLECTION).astype(dtype)
+        on_new, on_old = (1 - pull) * reflection, (1 - pull) * (1 - reflection)
+        return jax.tree.map(
+            lambda new, old, start: on_new * new + on_old * old + pull * start,
+            step(z, busy, context),
+            z,
+            state.anchor,
+        )
+
+    steps = jnp.int32(settings.ROUND)
+    z = jax.lax.fori_loop(jnp.int32(0), steps, advance, state.z)
+    return state._replace(z=z, iteration=state.iteration + steps, epoch=state.epoch + steps)
+
+
+def _restart(state: State, forces: evidence.CutForces, context: Context) -> State:
+    """When the epoch is long enough, anchor here and rebalance the penalties."""
+    z, anchor, penalty = state.z, state.anchor, context.terms.penalty
+    moved = jax.tree.map(jnp.subtract, z, anchor)
+    weight = settings.CAPACITY_WEIGHT
+    capacity = moved.yearly.capacity[:, None, None]
+    primal = ((moved.x.p**2 + moved.x.q**2 + weight / 3 * capacity**2) * penalty).sum()
+    on_p, on_q, on_g = moved.hard.corners
+    dual = (4 * (on_p**2 + on_q**2 + on_g**2 / weight) / penalty).sum()
+    dual += (sum(y**2 for y in moved.hard.signs) / (settings.SIGN_SHARE * penalty)).sum()
+    on_cuts = jnp.maximum(z.risk.cuts, 0) - jnp.maximum(anchor.risk.cuts, 0)
+    primal, dual = over_hours((primal, dual + (on_cuts**2 * state.cut_penalty).sum()), context.form)
+    dual += (moved.yearly.multipliers**2 / context.steps[1].multipliers).sum()
+
+    force = (forces.x.p[:, :2] ** 2 + forces.x.q[:, :2] ** 2).sum(1)
+    scale = metric.adapt(state.scale, z.yearly, force, jnp.sqrt(dual / primal), state.iteration)
+    due = state.epoch >= jnp.minimum(
+        settings.RESTART_SHARE * state.iteration, settings.LONGEST_EPOCH
+    )
+    anchor, scale, epoch = select(
+        due, (z, scale, 0 * state.epoch), (anchor, state.scale, state.epoch)
+    )
+    return state._replace(anchor=anchor, scale=scale, epoch=epoch)

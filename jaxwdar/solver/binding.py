@@ -1,0 +1,81 @@
+"""What the multipliers say: the operating points that bind, and why a problem is infeasible."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxwdar.model.box import Box, as_planned, own_load
+from jaxwdar.model.params import Params
+from jaxwdar.model.problem import Problem
+from jaxwdar.solver.solution import Solution
+
+NEGLIGIBLE_PRICE = 1e-6  # of the largest multiplier
+PART_OF_CERTIFICATE = 0.01  # of the largest share
+
+
+class OperatingPoints(NamedTuple):
+    """The `B` cuts with a positive multiplier. Each is a state of the feeder that a limit stops."""
+
+    hour: np.ndarray
+    row: np.ndarray
+    sample: np.ndarray
+    eta: np.ndarray
+    load: np.ndarray  # B × L, kW
+    p: np.ndarray  # B × n, kW
+    q: np.ndarray  # B × n, kvar
+    price: np.ndarray  # kWh gained for each unit by which the row is relaxed at this point
+
+
+class Conflicts(NamedTuple):
+    """The hours and rows that no policy can satisfy together, worst first."""
+
+    hour: np.ndarray
+    row: np.ndarray
+    excess: np.ndarray  # the hour's worst-case CVaR at the last iterate, in the rows' units
+    budget_units: np.ndarray  # the units whose curtailment budget is part of the conflict
+
+
+def _multipliers(problem: Problem, solution: Solution) -> np.ndarray:
+    state = jax.device_get(solution.state)
+    multipliers = np.maximum(state.z.risk.cuts, 0) * state.cut_penalty * (state.cuts.row >= 0)
+    return multipliers[: problem.n_hours].astype(np.float64)
+
+
+def operating_points(problem: Problem, params: Params, solution: Solution) -> OperatingPoints:
+    problem = jax.device_get(as_planned(problem, params))
+    multipliers = _multipliers(problem, solution)
+    hour, slot = np.nonzero(multipliers > NEGLIGIBLE_PRICE * multipliers.max())
+    row, sample, point = (np.asarray(a)[hour, slot] for a in solution.state.cuts)
+    sun, demand = Box.around(problem.eta), Box.around(problem.load)
+    eta = sun.centre[hour] + point[:, 0] * sun.half_width[hour]
+    load = demand.centre[hour] + point[:, 1:] * demand.half_width[hour]
+    policy = jax.tree.map(lambda a: a[hour] if a.ndim == 2 else a, jax.device_get(solution.policy))
+    deviations = (
+        (eta - sun.forecast[hour])[:, None],
+        np.asarray(own_load(load - demand.forecast[hour], problem.unit_load)),
+    )
+    p = eta[:, None] * policy.capacity_kw - policy.curtailment(*deviations)
+    q = policy.reactive(*deviations)
+    return OperatingPoints(hour, row, sample, eta, load, p, q, multipliers[hour, slot])
+
+
+def conflicts(problem: Problem, params: Params, solution: Solution) -> Conflicts:
+    """Read the certificate of infeasibility: the multipliers that have run away."""
+    multipliers = _multipliers(problem, solution)
+    by_row = np.zeros((problem.n_hours, problem.n_rows))
+    rows = np.asarray(solution.state.cuts.row)[: problem.n_hours]
+    np.add.at(by_row, (np.arange(problem.n_hours)[:, None], rows), multipliers)
+    excess = np.asarray(solution.audit.network_by_hour)
+    weight = by_row.sum(1)
+    involved = weight > PART_OF_CERTIFICATE * weight.max()
+    hour, row = np.nonzero(
+        involved[:, None] & (by_row > PART_OF_CERTIFICATE * by_row.max(1, keepdims=True))
+    )
+    order = np.lexsort((-by_row[hour, row], -excess[hour]))
+    # A budget takes part if its multiplier's force on output compares with the limits' force.
+    slopes = [np.abs(a) for a in (problem.du_dp, problem.du_dp, problem.dz_dp) if a is not None]
+    force = (by_row @ np.concatenate(slopes)).max()
+    prices = np.asarray(solution.state.z.yearly.multipliers)[:, 0]
+    units = np.flatnonzero(prices > PART_OF_CERTIFICATE * force)
+    return Conflicts(hour[order], row[order], excess[hour[order]], units)

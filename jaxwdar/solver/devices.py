@@ -1,0 +1,120 @@
+"""Sharing the hours among devices and processes, with JAX's own sharding."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import psutil
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxwdar.errors import InputError
+from jaxwdar.model.arrays import along, is_traced
+from jaxwdar.solver import settings
+from jaxwdar.solver.data import HOUR_AXIS, Form
+
+
+def configure(
+    cpu_devices: int | None = None,
+    coordinator: str | None = None,
+    processes: int = 1,
+    process_id: int = 0,
+) -> int:
+    """Set up this process before its first JAX computation, and return the number of devices.
+
+    It turns on the persistent compilation cache, splits the CPU into `cpu_devices` (by default one
+    for each core), and joins the other processes at `coordinator` ("host:port").
+    """
+    if cpu_devices is not None and cpu_devices < 1:
+        raise InputError(f"devices is {cpu_devices}: give a whole number from 1 up.")
+    if not 0 <= process_id < processes or (processes > 1) != (coordinator is not None):
+        raise InputError(
+            f"process {process_id} of {processes}, coordinator {coordinator}: give every process "
+            "the same coordinator (host:port) and count, above 1, and its own id from 0."
+        )
+    _cache_compilations()
+    try:
+        jax.config.update("jax_num_cpu_devices", cpu_devices or min(_cores(), settings.MOST_CPUS))
+    except RuntimeError:
+        # JAX is already running, inside a larger program: its devices stay as they are.
+        return cpu_devices or 1
+    if coordinator is not None:
+        jax.distributed.initialize(
+            coordinator, processes, process_id, coordinator_bind_address=coordinator
+        )
+    return jax.device_count()
+
+
+def _cores() -> int:
+    process = psutil.Process()
+    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count() or 1
+
+
+def _cache_compilations() -> None:
+    if jax.config.jax_compilation_cache_dir is not None:
+        return
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxwdar"
+        folder.mkdir(parents=True, exist_ok=True, mode=0o700)
+    except (OSError, RuntimeError):
+        return  # with no home to write to, every run compiles
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", settings.CACHE_FROM_SECONDS)
+
+
+def mesh(form: Form) -> Mesh:
+    if form.devices > jax.device_count():
+        raise InputError(
+            f"devices is {form.devices}, but JAX has {jax.device_count()}. Ask for fewer, or call "
+            "jaxwdar.solver.devices.configure() before the first JAX computation."
+        )
+    return Mesh(np.array(jax.devices()[: form.devices]), (HOUR_AXIS,))
+
+
+def _spec(axis: int | None) -> PartitionSpec:
+    return PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, HOUR_AXIS)
+
+
+def across(
+    function: Callable[..., Any], inputs: Any, outputs: Any, form: Form
+) -> Callable[..., Any]:
+    """`function` on each device's hours. `inputs` and `outputs` give each array's hour axis."""
+    if form.devices == 1:
+        return function
+    in_specs, out_specs = jax.tree.map(_spec, (inputs, outputs), is_leaf=lambda a: a is None)
+    return jax.shard_map(
+        function, mesh=mesh(form), in_specs=in_specs, out_specs=out_specs, check_vma=False
+    )
+
+
+def spread(tree: Any, axes: Any, form: Form) -> Any:
+    """Hand each device its hours of arrays that every process holds whole."""
+    if form.devices == 1 or is_traced(tree):
+        return tree
+
+    def place(axis: int | None, array: Any) -> jax.Array:
+        whole = np.asarray(array)
+        sharding = NamedSharding(mesh(form), _spec(axis))
+        return jax.make_array_from_callback(whole.shape, sharding, lambda index: whole[index])
+
+    return along(axes, place, tree)
+
+
+def ones(form: Form) -> Callable[..., jax.Array]:
+    """`jnp.ones` for arrays by hour, with each device making only its own part."""
+    sharding = None if form.devices == 1 else NamedSharding(mesh(form), _spec(0))
+    return partial(jnp.ones, device=sharding)
+
+
+def collect(tree: Any, form: Form) -> Any:
+    """The reverse of `spread`: whole arrays, in every process."""
+    if form.devices == 1 or is_traced(tree):
+        return tree
+    if jax.process_count() > 1:
+        everywhere = NamedSharding(mesh(form), PartitionSpec())
+        tree = jax.jit(lambda tree: tree, out_shardings=everywhere)(tree)
+    return jax.device_put(jax.device_get(tree))

@@ -1,0 +1,191 @@
+"""The outer loop: rounds until the evidence suffices, then the finish and the audit.
+
+The same loop runs on the host, between jitted rounds, or wholly inside a caller's `jit`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwdar.model.arrays import Array, is_traced, select
+from jaxwdar.model.audit import audit
+from jaxwdar.model.params import Params
+from jaxwdar.model.problem import Problem
+from jaxwdar.solver import admm, devices, finish, memory, qp, settings, solution, stopping
+from jaxwdar.solver import state as states
+from jaxwdar.solver.checkpoint import Checkpoint
+from jaxwdar.solver.data import Data, Form, cast, prepare, vector_multiple
+from jaxwdar.solver.settings import Options
+from jaxwdar.solver.solution import Progress, Solution
+from jaxwdar.solver.state import State
+from jaxwdar.solver.stopping import Limits, Monitor
+
+RUNNING = -1
+DATA_AXES = Data(hours=0, network=None)
+
+
+class Loop(NamedTuple):
+    state: State
+    monitor: Monitor
+
+
+LOOP_AXES = Loop(states.HOUR_AXES, None)
+
+
+@partial(jax.jit, static_argnames="form")
+def begin(problem: Problem, params: Params, warm: Solution | None, form: Form) -> tuple[Data, Loop]:
+    data = cast(prepare(problem, params, form), form.dtype)
+    state = states.cold(data, form)
+    if warm is not None:
+        # The multipliers of an infeasible problem have run away, and would only mislead.
+        usable = jnp.isfinite(warm.energy)
+        state = select(usable, states.warm(warm.state, data, form), state)
+    return data, Loop(state, stopping.start())
+
+
+@partial(jax.jit, static_argnames="form", donate_argnames="workspace")
+def advance(
+    data: Data, loop: Loop, workspace: qp.Factor, limits: Limits, form: Form
+) -> tuple[Loop, qp.Factor]:
+    """One round, on every device."""
+    axes = states.HOUR_AXES
+    one_round = devices.across(
+        partial(admm.one_round, form=form), (DATA_AXES, axes, 0), (axes, 0, None), form
+    )
+    state, workspace, evidence = one_round(data, loop.state, workspace)
+    return Loop(
+        state, stopping.update(loop.monitor, evidence, state.iteration, limits, form)
+    ), workspace
+
+
+@partial(jax.jit, static_argnames="form")
+def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form: Form) -> Solution:
+    """The iterate as an audited policy. Its status is `RUNNING` if more rounds are needed."""
+    state, monitor = loop
+    data = prepare(problem, params, form)
+    x, capacity = cast((state.z.x, state.z.yearly.capacity), jnp.float64)
+    capacity = jnp.clip(capacity, problem.g_min, problem.g_max)
+    with jax.default_matmul_precision("highest"):
+        x = finish.polish(x, capacity, data, form, limits.tolerance)
+    policy = finish.as_policy(x, capacity, data, form, problem.load_nominal)
+    policy = jax.tree.map(lambda a: a[: problem.n_hours] if a.ndim == 2 else a, policy)
+    report = audit(problem, params, policy, tolerance=limits.tolerance)
+
+    progress = monitor.progress
+    close = (progress.primal <= 1) & (progress.dual <= 1)
+    solved = close & report.passed & (monitor.bound - report.energy_kwh <= monitor.slack)
+    spent = (state.iteration >= limits.max_iterations) | ~jnp.isfinite(progress.energy_kwh)
+    valid = params.in_range() & (problem.g_min >= 0).all() & (problem.g_min <= problem.g_max).all()
+    status = jnp.select(
+        [~valid, solved, monitor.infeasible >= settings.INFEASIBLE_ROUNDS, spent],
+        [solution.INVALID, solution.SOLVED, solution.INFEASIBLE, solution.NOT_CONVERGED],
+        RUNNING,
+    )
+    void = (status == solution.INFEASIBLE) | (status == solution.INVALID)
+    policy, energy, bound = jax.tree.map(
+        lambda a: jnp.where(void, jnp.nan, a), (policy, report.energy_kwh, monitor.bound)
+    )
+    history = Progress(*monitor.history.T)
+    return Solution(policy, energy, bound, status, state.iteration, report, history, state)
+
+
+@jax.jit
+def _resume(monitor: Monitor) -> Monitor:
+    """Carry on after a finish that fell short, and do not try again at once."""
+    later = (monitor.progress.iteration * (1 + settings.RETRY_SHARE)).astype(jnp.int32)
+    return monitor._replace(pause=jnp.array(False), not_before=later, crowded=0 * monitor.crowded)
+
+
+def run(
+    problem: Problem,
+    params: Params,
+    warm: Solution | None,
+    form: Form,
+    options: Options,
+    progress: Callable[[Progress], None] | None = None,
+    checkpoint: Path | None = None,
+) -> Solution:
+    # Under a caller's `jit` even constant inputs give traced results.
+    if is_traced((problem, params, warm, jnp.zeros(()) + 0)):
+        limits = Limits(float(options.tolerance), options.max_iterations, False)
+        # Each member of a batch screens its own hours and stops in its own time.
+        one_by_one = jax.custom_batching.sequential_vmap(partial(_run_traced, form=form))
+        return one_by_one(problem, params, warm, limits)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, (problem, params), form)
+    result = _run_on_host(problem, params, warm, form, options, progress, saved)
+    if saved is not None:
+        saved.remove()
+    return result
+
+
+@partial(jax.jit, static_argnames="form")
+def _run_traced(
+    problem: Problem, params: Params, warm: Solution | None, limits: Limits, form: Form
+) -> Solution:
+    data, loop = begin(problem, params, warm, form)
+    loop = loop._replace(monitor=loop.monitor._replace(pause=~params.in_range()))
+
+    def attempt(carry: tuple[Loop, qp.Factor, Solution]) -> tuple[Loop, qp.Factor, Solution]:
+        loop, workspace = jax.lax.while_loop(
+            lambda c: ~c[0].monitor.pause, lambda c: advance(data, *c, limits, form), carry[:2]
+        )
+        result = conclude(problem, params, loop, limits, form)
+        return loop._replace(monitor=_resume(loop.monitor)), workspace, result
+
+    shapes = jax.eval_shape(partial(conclude, form=form), problem, params, loop, limits)
+    blank = jax.tree.map(lambda s: jnp.full(s.shape, RUNNING, s.dtype), shapes)
+    start = (loop, states.workspace(data, form), blank)
+    return jax.lax.while_loop(lambda c: c[2].status_code == RUNNING, attempt, start)[2]
+
+
+def _run_on_host(
+    problem: Problem,
+    params: Params,
+    warm: Solution | None,
+    form: Form,
+    options: Options,
+    progress: Callable[[Progress], None] | None,
+    saved: Checkpoint | None,
+) -> Solution:
+    data, loop = begin(problem, params, warm, form)
+    if saved is not None:
+        loop = saved.read(loop) or loop
+    data = devices.spread(data, DATA_AXES, form)
+    while True:
+        form = form._replace(cuts=loop.state.cut_penalty.shape[1])
+        larger = form._replace(cuts=vector_multiple(form.cuts * settings.GROWTH))
+        may_grow = options.cuts is None and memory.needed(problem, larger) < memory.available()
+        limits = Limits(float(options.tolerance), options.max_iterations, may_grow)
+        loop = _rounds(data, loop, limits, form, progress, saved)
+        if may_grow and int(loop.monitor.crowded) >= settings.CROWDED_ROUNDS:
+            loop = loop._replace(state=states.resized(loop.state, larger.cuts))
+        else:
+            result = conclude(problem, params, loop, limits, form)
+            if int(result.status_code) != RUNNING:
+                return result
+        loop = loop._replace(monitor=_resume(loop.monitor))
+
+
+def _rounds(
+    data: Data,
+    loop: Loop,
+    limits: Limits,
+    form: Form,
+    progress: Callable[[Progress], None] | None,
+    saved: Checkpoint | None,
+) -> Loop:
+    """Rounds until the monitor asks for a pause."""
+    workspace: Any = states.workspace(data, form, devices.ones(form))
+    loop = devices.spread(loop, LOOP_AXES, form)
+    while not bool(loop.monitor.pause):
+        loop, workspace = advance(data, loop, workspace, limits, form)
+        if progress is not None:
+            iteration, *figures = jax.device_get(loop.monitor.latest).tolist()
+            progress(Progress(int(iteration), *figures))
+        if saved is not None:
+            saved.write_if_due(loop)
+    return devices.collect(loop, form)

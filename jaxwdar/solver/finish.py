@@ -1,0 +1,149 @@
+"""From the last iterate to a policy: hard constraints made exact, stragglers repaired, and no
+reactive power spent where nothing needs it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwdar.model import adversary
+from jaxwdar.model.arrays import Array, divide, map_in_blocks
+from jaxwdar.model.audit import LIMITS
+from jaxwdar.model.box import own_load
+from jaxwdar.model.policy import Policy
+from jaxwdar.solver import cuts, inverter, settings
+from jaxwdar.solver.data import Data, Form, Hours, Network, cast, own
+from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
+
+
+def polish(x: Setpoints, capacity: Array, data: Data, form: Form, tolerance: Array) -> Setpoints:
+    """Set-points that meet the hard constraints exactly. All arguments are in 64 bits.
+
+    An hour over the network's limit moves toward the safest policy until it is within it; any other
+    moves toward the idle one for as long as it breaks no limit. The constraints are convex, so every
+    blend keeps the hard ones.
+    """
+    sun = jnp.stack([data.hours.centre[:, 0], data.hours.half[:, 0], 0 * data.hours.duration])
+    full = Setpoints(capacity[:, None, None] * sun[None], jnp.zeros_like(x.q))
+    if form.approach == "passive":
+        return full
+    # Without recourse, curtailment cannot exceed the darkest sample's output.
+    floor = (
+        0 * full.p if form.has_recourse else mix(np.array([[0, 1], [0, 1], [0, 0]]), full.p[:, :2])
+    )
+    safe = Setpoints(floor, full.q)
+    x, idle = (
+        _inside_polygon(y, safe, capacity, form) for y in (_within_sun(x, full, data, form), full)
+    )
+
+    low = cast((by_hour(x), by_hour(safe), by_hour(idle), data.hours), form.dtype)
+    network, limit = cast((data.network, LIMITS["network"] * tolerance), form.dtype)
+    block = settings.SEARCH_ELEMENTS // (len(network.rows.constant) * sum(low[3].samples.shape[1:]))
+    over, share = map_in_blocks(lambda hour: _walk(*hour, network, form, limit), low, block)
+    return jax.tree.map(
+        lambda x, safe, idle: x + share[None, None] * (jnp.where(over[None, None], safe, idle) - x),
+        x,
+        safe,
+        idle,
+    )
+
+
+def _within_sun(x: Setpoints, full: Setpoints, data: Data, form: Form) -> Setpoints:
+    """Clip to (9) and the slopes' signs."""
+    centre, half = full.p[:, 0], full.p[:, 1]
+    by_sun = (data.hours.half[None, :, 0] > 0) & form.has_recourse
+    by_load = (own(data.hours.half, data.network).T > 0) & form.has_recourse
+    # The least curtailment is at the darkest sun and the highest load.
+    least = jnp.clip(centre - half - (x.p[:, 0] - x.p[:, 1] + x.p[:, 2]), 0, jnp.abs(centre - half))
+    dark = centre - half - least
+    p_sun = jnp.where(by_sun, jnp.clip(x.p[:, 1], -dark / 2, half), half)
+    p_load = jnp.where(
+        by_load, jnp.clip(x.p[:, 2], 0, jnp.abs(dark / 2 + jnp.minimum(p_sun, 0))), 0
+    )
+    q_sun = jnp.where(by_sun, jnp.minimum(x.q[:, 1], 0), 0)
+    q_load = jnp.where(by_load, jnp.maximum(x.q[:, 2], 0), 0)
+    return Setpoints(
+        jnp.stack([dark + p_sun - p_load, p_sun, p_load], 1),
+        jnp.stack([x.q[:, 0], q_sun, q_load], 1),
+    )
+
+
+def _inside_polygon(x: Setpoints, safe: Setpoints, capacity: Array, form: Form) -> Setpoints:
+    """Move each unit toward `safe` until (10) holds at all four corners."""
+    needed, least = (
+        inverter.rating_needed(mix(CORNERS, y.p), mix(CORNERS, y.q), form.inscribed)
+        for y in (x, safe)
+    )
+    excess = jnp.maximum(needed - capacity[:, None, None], 0)
+    share = jnp.clip(divide(excess, needed - least), 0, 1).max(1, keepdims=True)
+    return jax.tree.map(lambda x, safe: x + share * (safe - x), x, safe)
+
+
+def _walk(
+    x: Setpoints,
+    safe: Setpoints,
+    idle: Setpoints,
+    hour: Hours,
+    network: Network,
+    form: Form,
+    limit: Array,
+) -> tuple[Array, Array]:
+    """Whether the hour is over the limit, and how far it goes toward `safe` or else `idle`.
+
+    The risk is convex along the way, so the chord between a point that meets the aim and one that
+    does not crosses the aim at a point that meets it.
+    """
+    margin = settings.REPAIR_MARGIN * limit
+
+    def risk(over: Array, share: Array) -> Array:
+        blend = jax.tree.map(lambda x, a, b: x + share * (jnp.where(over, a, b) - x), x, safe, idle)
+        values, slopes = cuts.affine_rows(blend, hour, network)
+        if form.approach == "robust":
+            return adversary.box_maximum(values, slopes, hour.half).max()
+        outcomes, levels = hour.samples * hour.half[None], (network.epsilon, network.beta)
+        return adversary.worst_case_cvar(
+            values, slopes, outcomes, hour.half, levels, form.norm, limit - margin
+        )[0]
+
+    def chord(over: Array, near: tuple, far: tuple) -> Array:
+        aim = jnp.where(over, margin, 0)
+        crossing = near[0] + (far[0] - near[0]) * divide(aim - near[1], far[1] - near[1])
+        repair = jnp.where(far[1] < aim, crossing, 0)
+        relax = jnp.where(far[1] <= aim, far[0], jnp.where(near[1] < aim, crossing, near[0]))
+        return jnp.where(over, repair, relax)
+
+    def trial(k: Array, carry: tuple) -> tuple:
+        over, near, far = carry
+        share = jnp.where(k < 2, k.astype(limit.dtype), chord(over, near, far))
+        found = (share, risk(over, share))
+        over = jnp.where(k == 0, found[1] > margin, over)
+        is_near = (k == 0) | ((k > 1) & ~over & (share < far[0]))
+        near = jax.tree.map(lambda a, b: jnp.where(is_near, a, b), found, near)
+        far = jax.tree.map(lambda a, b: jnp.where(is_near, b, a), found, far)
+        return over, near, far
+
+    blank = (jnp.zeros_like(limit),) * 2
+    trials = jnp.int32(2 + settings.WALK_TRIALS)
+    over, near, far = jax.lax.fori_loop(
+        jnp.int32(0), trials, trial, (jnp.array(False), blank, blank)
+    )
+    return over, chord(over, near, far)
+
+
+def as_policy(x: Setpoints, capacity: Array, data: Data, form: Form, nominal: Array) -> Policy:
+    """The set-points as (15), (16) write them: about the forecast, per unit of sun and per kW."""
+    hours, network = data
+    p, q = by_hour(x)
+    sun = hours.centre[:, :1] * capacity[None], hours.half[:, :1] * capacity[None]
+    mean = hours.samples.mean(1)
+    u, v = mean[:, :1], own(mean, network)
+    by_sun = divide(1, hours.half[:, :1]) * form.has_recourse
+    by_load = divide(1, own(hours.half, network) * own_load(nominal, network.unit_load)[None])
+    return Policy(
+        capacity_kw=capacity,
+        p_cur0=sun[0] - p[:, 0] + u * (sun[1] - p[:, 1]) - v * p[:, 2],
+        q0=q[:, 0] + u * q[:, 1] + v * q[:, 2],
+        alpha_p_g=(sun[1] - p[:, 1]) * by_sun,
+        alpha_p_d=p[:, 2] * by_load,
+        alpha_q_g=-q[:, 1] * by_sun,
+        alpha_q_d=q[:, 2] * by_load,
+    )

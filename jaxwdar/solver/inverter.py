@@ -1,0 +1,119 @@
+"""The hard constraints (9), (10) at one corner of the box: a cone in `(p, q, G)`."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwdar.model.arrays import Array
+from jaxwdar.model.limits import FACETS, inverter_polygon
+
+HALF_FACET = math.pi / FACETS
+
+
+def _facets(inscribed: bool) -> tuple[list[float], list[float], float]:
+    """The facets of the quadrant `p, q ≥ 0`, by rising angle."""
+    cos, sin, reach = inverter_polygon(inscribed)
+    return cos[sin >= 0].tolist(), sin[sin >= 0].tolist(), reach
+
+
+def rating_needed(p: Array, q: Array, inscribed: bool) -> Array:
+    """The least capacity whose polygon holds `(p, q)`, for `p ≥ 0`."""
+    cos, sin, reach = _facets(inscribed)
+    needed = jnp.zeros_like(p)
+    for c, s in zip(cos, sin, strict=True):
+        needed = jnp.maximum(needed, (c * p + s * jnp.abs(q)) / reach)
+    return needed
+
+
+def reactive_room(output: Array, inscribed: bool) -> Array:
+    """The largest `|q| / G` beside `p / G = output`, for an output from 0 to 1."""
+    cos, sin, reach = _facets(inscribed)
+    room = jnp.ones_like(output)
+    for c, s in zip(cos, sin, strict=True):
+        if s > 0:
+            room = jnp.minimum(room, (reach - c * output) / s)
+    return jnp.maximum(room, 0)
+
+
+def best_value(
+    price_p: Array, price_q: Array, output: Array, room: Array, inscribed: bool, fixed: bool
+) -> Array:
+    """The largest `price_p·p + price_q·q` for `G = 1` and `p ≤ output` (`p = output` if fixed)."""
+    best = price_p * output + jnp.abs(price_q) * room
+    if fixed:
+        return best
+    cos, sin, reach = _facets(inscribed)
+    best = jnp.maximum(best, jnp.abs(price_q))
+    radius = reach / math.cos(HALF_FACET)
+    for angle in (np.arctan2(sin, cos) + HALF_FACET).tolist():
+        p, q = radius * math.cos(angle), radius * math.sin(angle)
+        if p > 0:
+            vertex = price_p * p + jnp.abs(price_q) * q
+            best = jnp.maximum(best, jnp.where(p <= output, vertex, best))
+    return best
+
+
+def project(
+    point: tuple[Array, Array, Array],
+    output: Array,
+    room: Array,
+    weight: float,
+    inscribed: bool,
+    fixed: bool,
+) -> tuple[Array, Array, Array]:
+    """The nearest `(p, q, G)` with `0 ≤ p ≤ output·G` inside the polygon, in `p² + q² + weight·G²`.
+
+    `room` is `reactive_room(output)`; `fixed` asks for `p = output·G`. If the nearest point of the
+    polygon's cone breaks a bound on `p`, the answer lies in that bound's plane.
+    """
+    p, q, g = point
+    size = jnp.abs(q)
+    if fixed:
+        p, size, g = _onto_plane(p, size, g, output, room, weight)
+    else:
+        inside = _onto_polygon(p, size, g, weight, inscribed)
+        dark = p < 0
+        bounded = dark | (inside[0] > output * inside[2])
+        plane = _onto_plane(
+            p, size, g, jnp.where(dark, 0, output), jnp.where(dark, 1, room), weight
+        )
+        p, size, g = (jnp.where(bounded, a, b) for a, b in zip(plane, inside, strict=True))
+    return p, jnp.where(q < 0, -size, size), g
+
+
+def _onto_plane(
+    p: Array, q: Array, g: Array, output: Array, room: Array, weight: float
+) -> tuple[Array, Array, Array]:
+    """Project onto `p = output·G`, `q ≤ room·G`, for `q ≥ 0`."""
+    along = output * p + weight * g
+    length = output**2 + weight
+    binds = q * length > room * along
+    held = jnp.where(binds, room, 0)
+    g = jnp.maximum((along + held * q) / (length + held**2), 0)
+    return output * g, jnp.minimum(q, room * g), g
+
+
+def _onto_polygon(
+    p: Array, q: Array, g: Array, weight: float, inscribed: bool
+) -> tuple[Array, Array, Array]:
+    """Project onto the polygon's cone, for `p, q ≥ 0`: its nearest facet, else that one's edge."""
+    cosines, sines, reach = _facets(inscribed)
+    cos, sin = jnp.full_like(p, cosines[0]), jnp.full_like(p, sines[0])
+    for c, s in zip(cosines[1:], sines[1:], strict=True):
+        past = q > math.tan(math.atan2(s, c) - HALF_FACET) * p
+        cos, sin = jnp.where(past, c, cos), jnp.where(past, s, sin)
+    radial, across = cos * p + sin * q, cos * q - sin * p
+    span = reach * math.tan(HALF_FACET)
+    outside = radial > reach * g
+    on_facet = (reach * radial + weight * g) * (1 / (reach**2 + weight))
+    on_edge = (reach * radial + span * jnp.abs(across) + weight * g) * (
+        1 / (reach**2 + span**2 + weight)
+    )
+    new_g = jnp.maximum(jnp.where(jnp.abs(across) > span * on_facet, on_edge, on_facet), 0)
+    radial, across = reach * new_g, jnp.clip(across, -span * new_g, span * new_g)
+    return (
+        jnp.where(outside, cos * radial - sin * across, p),
+        jnp.where(outside, sin * radial + cos * across, q),
+        jnp.where(outside, new_g, g),
+    )

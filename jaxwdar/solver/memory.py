@@ -1,0 +1,61 @@
+"""How much memory a solve will take, known before it starts."""
+
+import jax
+import numpy as np
+import psutil
+
+from jaxwdar.errors import InputError
+from jaxwdar.model.params import Params
+from jaxwdar.model.problem import Problem
+from jaxwdar.solver.data import Form, choose_form
+from jaxwdar.solver.settings import Options
+
+RUNTIME = 700e6  # bytes that JAX and its compiler hold
+# How many copies of each kind of array are alive at the peak, from the growth benchmark.
+SAMPLE_COPIES = 7  # in 64 bits
+ITERATE_COPIES = 7
+POINT_COPIES = 5
+FACTOR_COPIES = 1.1
+NUMBERS_PER_UNIT = 33  # in an `Iterate`, for each hour
+
+
+def estimate_bytes(problem: Problem, options: Options | None = None) -> int:
+    """The peak memory of a solve, on all devices together."""
+    return needed(problem, choose_form(problem, Params(), options or Options()))
+
+
+def needed(problem: Problem, form: Form) -> int:
+    units, samples, coordinates = problem.n_units, problem.n_samples, problem.n_loads + 1
+    per_unit = NUMBERS_PER_UNIT + (15 * samples if form.norm == "l2" else 0)
+    working = (
+        FACTOR_COPIES * form.cuts * (6 * units + samples + form.cuts)
+        + POINT_COPIES * form.cuts * coordinates
+        + ITERATE_COPIES * per_unit * units
+    )
+    offsets = sum(a[0].size for a in (problem.row_offset, problem.row_sun) if a is not None)
+    inputs = SAMPLE_COPIES * (samples * (coordinates + units) + offsets / 2)
+    return int(RUNTIME + form.hours * (8 * inputs + np.dtype(form.dtype).itemsize * working))
+
+
+def available() -> int:
+    """What this process can still use, counting what it holds: the accelerator's, or the host's."""
+    stats = jax.local_devices()[0].memory_stats()
+    if stats and "bytes_limit" in stats:
+        return stats["bytes_limit"] * jax.local_device_count()
+    free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(free, int(limit.read()))
+    except (OSError, ValueError):
+        return free
+
+
+def require(size: float, problem: Problem, what: str) -> None:
+    """Refuse work that cannot fit."""
+    room = available() * jax.process_count()
+    if size > room:
+        raise InputError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory for {problem.n_units} units, "
+            f"{problem.n_hours} hours and {problem.n_samples} samples, and {room / 1e9:,.1f} GB is "
+            "free. Use fewer candidates or hours, the quick mode, or a larger machine."
+        )

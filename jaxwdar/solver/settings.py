@@ -1,0 +1,116 @@
+"""The user's options, and every tuning constant of the solver.
+
+Penalties are relative: to each unit's size, to the price of its budget and to the force that the
+limits exert in each hour. That is why one set of constants serves a house and a plant.
+"""
+
+import math
+import os
+from dataclasses import dataclass
+
+from jaxwdar.errors import InputError
+
+
+@dataclass(frozen=True)
+class Options:
+    """How hard to solve, and where.
+
+    `tolerance` scales every limit of "solved": 0.1 is ten times tighter. `cuts` is the size of
+    each hour's buffer of scenario cuts, by default chosen from the problem. `devices` is the
+    number of JAX devices that share the hours.
+    """
+
+    tolerance: float = 1.0
+    max_iterations: int = 100_000
+    cuts: int | None = None
+    devices: int = 1
+
+    def __post_init__(self) -> None:
+        if not (math.isfinite(self.tolerance) and self.tolerance > 0):
+            raise InputError(f"tolerance is {self.tolerance}: give a positive factor, such as 1.")
+        for name in ("max_iterations", "cuts", "devices"):
+            value = getattr(self, name)
+            if value is not None and (value < 1 or value != int(value)):
+                raise InputError(f"{name} is {value}: give a whole number from 1 up.")
+
+
+# --- The iteration
+ROUND = 50  # steps between the adversary's turns, each followed by a factorisation
+REFLECTION = 1.9  # 1 is plain ADMM, 2 is Peaceman-Rachford
+ANCHOR_PULL = 0.45  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
+RESTART_SHARE = 0.35  # restart when an epoch is this share of the run …
+LONGEST_EPOCH = 800  # … or this long
+SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
+START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
+
+# --- The metric. Shares are of the penalty on the corners of the box.
+PENALTY = 26.0  # times (1 + budget price) ** PRICE_POWER, over the unit's size
+PRICE_POWER = 0.6
+CAPACITY_WEIGHT = 0.2  # of G against p and q
+SIGN_SHARE = 0.4
+BUDGET_SHARE = 0.6
+MOVE_SHARE = 0.8  # times the root of the part of the year that the adversary moves
+LEAST_MOVE = 0.03
+MOVE_INERTIA = 8.0  # of the budget's m, which mostly rests at zero
+SAMPLE_ROW_WEIGHT = 1.2  # of the budget's sample rows against its risk row
+THRESHOLD_STEP = 0.8  # of the budget's τ …
+EXCESS_STEP = 0.25  # … its s …
+PRICE_STEP = 0.25  # … and its λ, against the squared norms of their rows
+LEAST_SPREAD = 0.01  # stands in for the sample rows' norm when the samples do not differ
+CUT_STIFFNESS = 35.0
+SLACK_CUT_SHARE = 0.17  # a slack cut adds only inertia
+LEAST_DISTANCE = 0.1  # scales an hour's λ when none of its cuts has moved
+LEAST_CUT_NORM = 1e-6  # of the strongest row's, for cuts that no unit can move
+
+# --- Adapting it, at restarts
+WARM_UP = 300
+BALANCE = 1.5  # the distance that the primal should move, over the dual's
+ADAPTATION = 0.2
+RUNAWAY = 10.0  # multipliers that outrun the primal by more are followed in full …
+LARGEST_CHANGE = 10.0  # … up to this factor
+PENALTY_RANGE = (1e-2, 1e7)
+SMALLEST_SIZE = 0.3  # of the mean capacity
+QUIET_HOUR = 0.25  # the force assumed in an hour where no limit binds
+HOUR_POWER = 0.5
+
+# --- Cuts
+CUTS_PER_UNIT = 2.3
+SPARE_CUTS = 24
+ROOMY_ELEMENTS = 2**19  # a problem this small gets a buffer that no vertex can overfill
+NEW_CUTS_SHARE = 1 / 6  # of the buffer, in a round
+SECOND_CHOICE = 0.3  # the priority of a row that is not its sample's worst
+WAKEFUL_ROUNDS = 3  # an hour with no violated or active cut for this long skips its cuts
+CROWDED_ROUNDS = 6  # a buffer that is full of active cuts for this long is enlarged …
+GROWTH = 1.5  # … by this factor
+
+# --- Stopping, at tolerance 1
+ENERGY_GAP = 8e-4  # the dual bound over the audited energy
+PRICED_VIOLATION = 3e-4  # the energy that the remaining violations could be worth
+STRAGGLER = 3.0  # times the audit's limit: what the finish is trusted to repair
+BUDGET_MARGIN = 0.7  # of the audit's limit
+CAPACITY_DRIFT = 6e-4  # over the last …
+DRIFT_ROUNDS = 8
+TRUST = 0.1  # of a unit's size: how far the dual bound looks for a better capacity
+RETRY_SHARE = 0.1  # after a failed finish, run at least this share longer
+INFEASIBLE_ROUNDS = 3
+RISK_RANGE = (4.0, 0.1)  # a certificate holds for risk variables up to a·|now| + b
+NEGLIGIBLE = 1e-2  # of the problem's scale: a smaller answer is judged as if it were this
+HISTORY = 256  # rounds kept; longer runs are thinned …
+HISTORY_GROWTH = 1.025  # … geometrically
+
+# --- The finish
+REPAIR_MARGIN = 0.9  # of the audit's limit
+WALK_TRIALS = 2
+
+# --- Blocks of hours that fit the cache
+SEARCH_ELEMENTS = 2**19
+QP_ELEMENTS = 2**18
+
+# --- The process
+MOST_CPUS = 8
+CACHE_FROM_SECONDS = 0.2
+CHECKPOINT_SECONDS = 30.0
+
+for _k in list(globals()):
+    if _k.isupper() and _k in os.environ:
+        globals()[_k] = eval(os.environ[_k])
