@@ -1,0 +1,1 @@
+"""Independent solutions of the model. They share no code with the solver or the audit."""
