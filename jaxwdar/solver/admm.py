@@ -101,10 +101,14 @@ def _search(data: Data, state: State, form: Form) -> tuple[State, cuts.Finding]:
         block,
     )
     matters = found.violated | (z.risk.cuts > 0).any(1)
-    # What an hour knew of its cuts' slack went stale while it slept.
-    fresh = found.fresh | (state.rest >= settings.WAKEFUL_ROUNDS)[:, None]
     rest = jnp.where(matters, 0, state.rest + 1)
-    return state._replace(cuts=found.cuts, rest=rest), found._replace(fresh=fresh)
+    # A new cut starts with no multiplier, and a sleeping hour has not been following its slacks.
+    unknown = found.fresh | (jnp.maximum(rest, state.rest) >= settings.WAKEFUL_ROUNDS)[:, None]
+    z, anchor = (
+        it._replace(risk=it.risk._replace(cuts=jnp.where(unknown, found.slack, it.risk.cuts)))
+        for it in (z, state.anchor)
+    )
+    return state._replace(z=z, anchor=anchor, cuts=found.cuts, rest=rest), found
 
 
 def _screen(state: State) -> tuple[Array, Array, Array]:
@@ -123,23 +127,33 @@ def _factorise(
     awake = (state.rest < settings.WAKEFUL_ROUNDS)[:, None]
     # An hour that sleeps in the last block of those awake goes through `qp` with no cuts.
     held = state.cuts._replace(row=jnp.where(awake, state.cuts.row, -1))
-    inputs = (held, (z.risk.cuts < 0) & ~fresh, by_hour(context.terms.steps), hours)
+    # A slack cut adds nothing but inertia, so its penalty fades; gently, as a jump kicks the iterate.
+    trend = jnp.where(z.risk.cuts > 0, settings.ACTIVE_GROWTH, settings.SLACK_DECAY)
+    inputs = (
+        held,
+        jnp.where(fresh, 0, trend * state.cut_penalty),
+        by_hour(context.terms.steps),
+        hours,
+    )
     block = hourly.qp_block(workspace)
     factorise = jax.vmap(lambda hour: hourly.factorise(*hour, network, context.form))
     factor = fill_blocks(lambda at: factorise(block_of(inputs, at, block)), workspace, block, count)
 
     def rescaled(it: Iterate) -> Iterate:
-        """The same multipliers under the new penalties; a new cut starts with none."""
+        """The same multipliers under the new penalties."""
         w = it.risk.cuts
         w = jnp.where(w > 0, w * state.cut_penalty / factor.penalty, w)
-        risk = it.risk._replace(
-            cuts=jnp.where(fresh | ~awake, 0, w), floor=jnp.where(awake, it.risk.floor, 0)
-        )
+        w = jnp.where(awake, w, 0)
+        risk = it.risk._replace(cuts=w, floor=jnp.where(awake, it.risk.floor, 0))
         # A warm start from another approach may use what this one holds at zero.
         x = jax.tree.map(lambda x, step: jnp.where(step > 0, x, 0), it.x, context.terms.steps)
         return it._replace(x=x, risk=risk)
 
-    state = state._replace(z=rescaled(z), anchor=rescaled(state.anchor), cut_penalty=factor.penalty)
+    state = state._replace(
+        z=rescaled(z),
+        anchor=rescaled(state.anchor),
+        cut_penalty=jnp.where(awake, factor.penalty, 0),
+    )
     return state, Busy(count, factor)
 
 

@@ -34,6 +34,7 @@ class Finding(NamedTuple):
 
     cuts: Cuts
     fresh: Array  # C: the slots that it filled
+    slack: Array  # C: each cut's value if it is negative, else zero
     risk: Array  # an upper bound on the worst-case CVaR
     violated: Array  # whether any cut, held or not, is violated
     crowded: Array  # whether a violated cut found no slot
@@ -128,6 +129,9 @@ def separate(
     return Finding(
         cuts=cuts,
         fresh=fresh,
+        slack=jnp.where(
+            fresh, 0, jnp.where(cuts.row < 0, -1, jnp.minimum(held + shift[cuts.sample], 0))
+        ),
         risk=jnp.where(live, bound, -1),
         violated=live & ((worst + shift).max() > 0),
         crowded=wanted[0] & (vacancy[0] <= 0),

@@ -69,9 +69,12 @@ def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
 
 
 def factorise(
-    held: cuts.Cuts, slack: Array, steps: Setpoints, hour: Hours, network: Network, form: Form
+    held: cuts.Cuts, wanted: Array, steps: Setpoints, hour: Hours, network: Network, form: Form
 ) -> qp.Factor:
-    """Scale one hour's cuts and risk variables to its set-points' metric, and factorise."""
+    """Scale one hour's cuts and risk variables to its set-points' metric, and factorise.
+
+    `wanted` is each cut's penalty, which is kept in range here, or zero for a new cut.
+    """
     matrix, constant = cuts.coefficients(held, hour, network, form)
     flat = jnp.concatenate([steps.p.ravel(), steps.q.ravel()])
     count = jnp.maximum((held.row >= 0).sum(), 1).astype(flat.dtype)
@@ -82,8 +85,9 @@ def factorise(
     distance = (matrix[:, len(flat)] ** 2).sum() / count + settings.LEAST_DISTANCE**2
     risk_steps = typical / jnp.where(jnp.arange(len(hour.samples) + 1) == 0, distance, 1)
     norms += matrix[:, len(flat) :] ** 2 @ risk_steps
-    stiffness = settings.CUT_STIFFNESS * jnp.where(slack, settings.SLACK_CUT_SHARE, 1)
-    penalty = stiffness / jnp.where(norms > 0, norms, typical)
+    norms = jnp.where(norms > 0, norms, typical)
+    stiffness = jnp.where(wanted > 0, wanted * norms, settings.NEW_STIFFNESS)
+    penalty = jnp.clip(stiffness, settings.SLACK_STIFFNESS, settings.CUT_STIFFNESS) / norms
     return qp.factorise(matrix, constant, jnp.concatenate([flat, risk_steps]), penalty)
 
 

@@ -57,8 +57,11 @@ THRESHOLD_STEP = 0.8  # of the budget's τ …
 EXCESS_STEP = 0.25  # … its s …
 PRICE_STEP = 0.25  # … and its λ, against the squared norms of their rows
 LEAST_SPREAD = 0.01  # stands in for the sample rows' norm when the samples do not differ
-CUT_STIFFNESS = 35.0
-SLACK_CUT_SHARE = 0.17  # a slack cut adds only inertia
+NEW_STIFFNESS = 5.0  # a cut's penalty times its squared norm, at first
+ACTIVE_GROWTH = 1.5  # it grows by this factor in each round that finds the cut active …
+CUT_STIFFNESS = 35.0  # … up to this
+SLACK_DECAY = 0.5  # and falls by this factor otherwise …
+SLACK_STIFFNESS = 0.3  # … down to this
 LEAST_DISTANCE = 0.1  # scales an hour's λ when none of its cuts has moved
 LEAST_CUT_NORM = 1e-6  # of the strongest row's, for cuts that no unit can move
 
