@@ -21,19 +21,21 @@ from jaxwdar.solver.solution import Solution  # noqa: E402
 
 # Loaded on first use: a program that only solves need not import pandas or OpenDSS.
 _STUDY = {
-    "Assessment": "assessment",
-    "Study": "settings",
-    "assess": "assess",
-    "check": "check",
-    "load_study": "study_file",
-    "save_results": "results",
+    "Assessment": "study.assessment",
+    "Study": "study.settings",
+    "assess": "study.assess",
+    "check": "study.check",
+    "load_study": "study.study_file",
+    "save_results": "report.saving",
+    "sweep": "study.sweep",
+    "tune": "study.tune",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in _STUDY:
         raise AttributeError(f"module 'jaxwdar' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxwdar.study.{_STUDY[name]}"), name)
+    return getattr(importlib.import_module(f"jaxwdar.{_STUDY[name]}"), name)
 
 
 __all__ = [

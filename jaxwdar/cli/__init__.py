@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import NoReturn
 
-from jaxwdar.cli import assess, check, export
+from jaxwdar.cli import assess, check, export, sweep, tune
 from jaxwdar.cli.console import BAD_INPUT, INTERRUPTED, say, speaking
 from jaxwdar.errors import InputError
 
-COMMANDS = (assess, check, export)
+COMMANDS = (assess, check, sweep, tune, export)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,7 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error: the study does not fit in memory. Use fewer hours, years or candidates.")
         return BAD_INPUT
     except KeyboardInterrupt:
-        say("Interrupted. Earlier results are as they were; the same command resumes.")
+        say("Interrupted. Earlier results are as they were; an assess resumes if run again.")
         return INTERRUPTED
     except BrokenPipeError:
         # The reader has left, as `head` does; Python would complain again as it exits.

@@ -5,13 +5,12 @@ from typing import Any
 
 import jax
 
-from jaxwdar.cli.closing import closing_text
-from jaxwdar.cli.console import EXIT_CODES, say, show
+from jaxwdar.cli.closing import closing_text, deliver
+from jaxwdar.cli.console import EXIT_CODES, say
 from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_from
 from jaxwdar.cli.progress import ProgressBar
 from jaxwdar.study.assess import assess
 from jaxwdar.study.folder import ResultsFolder
-from jaxwdar.study.results import write_results
 
 
 def register(commands: Any) -> None:
@@ -31,12 +30,7 @@ def run(args: argparse.Namespace) -> int:
     with ProgressBar(shown=speaks) as bar:
         assessment = assess(study, devices=devices, progress=bar, checkpoint=checkpoint)
     if speaks:
-        with folder.replacing() as draft:
-            write_results(assessment, draft, folder.path)
-        show(closing_text(assessment))
-        show(f"\nResults are in {folder.shown}")
-        for warning in assessment.warnings:
-            say(f"warning: {warning}")
+        deliver(assessment, folder, closing_text(assessment))
         if assessment.message:
             say(assessment.message)
     return EXIT_CODES[assessment.status]

@@ -37,8 +37,12 @@ def add_study_flags(parser: argparse.ArgumentParser, without: Collection[str] = 
 
 def study_from(args: argparse.Namespace) -> Study:
     """The study that SOURCE names, with the flags laid over it."""
-    given = {key: getattr(args, key) for key in args.study_keys if hasattr(args, key)}
-    return load_study(args.source, **given)
+    return load_study(args.source, **study_settings(args))
+
+
+def study_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """The settings that were given as flags."""
+    return {key: getattr(args, key) for key in args.study_keys if hasattr(args, key)}
 
 
 def add_device_flags(parser: argparse.ArgumentParser) -> None:

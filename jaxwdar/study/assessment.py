@@ -57,6 +57,10 @@ class OutOfSample:
     linear: Replay  # in the model that was solved
     ac: Replay | None
 
+    @property
+    def models(self) -> dict[str, Replay]:
+        return {"linear": self.linear} | ({"AC": self.ac} if self.ac else {})
+
 
 @dataclass(frozen=True)
 class Correction:
@@ -124,6 +128,10 @@ class Assessment:
 
     @property
     def labels(self) -> list[str]:
-        """What must stand beside these figures wherever they are shown."""
-        flags = ((SYNTHETIC, self.case.synthetic), (ESTIMATE, self.case.study.quick))
-        return [label for label, applies in flags if applies]
+        return labels_of(self.case)
+
+
+def labels_of(case: Case) -> list[str]:
+    """What must stand beside a case's figures wherever they are shown."""
+    flags = ((SYNTHETIC, case.synthetic), (ESTIMATE, case.study.quick))
+    return [label for label, applies in flags if applies]

@@ -15,9 +15,14 @@ from jaxwdar.study.rows import UNITS, beyond_limit
 if TYPE_CHECKING:
     from jaxwdar.series import SampleSet
 
-KINDS = {"voltage": ("v_max", "v_min"), "thermal": ("thermal",), "export": ("export",)}
+KINDS = {
+    "voltage": ("v_max", "v_min"),
+    "thermal": ("thermal",),
+    "export": ("export",),
+    "other": ("other",),
+}
 # An excess counts as a violation above these: a solved policy may sit that far outside a limit.
-THRESHOLDS = {"voltage": 1e-4, "thermal": 0.2}
+THRESHOLDS = {"voltage": 1e-4, "thermal": 0.2, "other": 2e-4}
 EXPORT_THRESHOLD = 0.002  # as a share of the export limit
 
 

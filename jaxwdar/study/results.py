@@ -1,8 +1,8 @@
 """What goes into a results folder."""
 
 import dataclasses
-import os
 import shlex
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,9 @@ from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.params import PARAMETERS
 from jaxwdar.model.problem import Problem
 from jaxwdar.model.problem_file import write_arrays
-from jaxwdar.study.assessment import Assessment, OutOfSample, Replay
+from jaxwdar.study.assessment import Assessment, OutOfSample, Replay, labels_of
 from jaxwdar.study.case import Case
 from jaxwdar.study.export import POLICY_ARRAYS, POLICY_VERSION, hour_script, write_policy_table
-from jaxwdar.study.folder import ResultsFolder
 from jaxwdar.study.settings import as_list, is_path
 from jaxwdar.study.study_file import study_text
 from jaxwdar.study.wording import planner_slopes
@@ -25,20 +24,18 @@ from jaxwdar.study.writing import write_csv, write_json
 FORMAT_VERSION = 1
 
 
-def save_results(assessment: Assessment, out: str | os.PathLike[str] | None = None) -> Path:
-    """Replace a results folder with this assessment's; returns the folder."""
-    study = assessment.case.study
-    folder = ResultsFolder(study.out if out is None else out, study.input_paths)
-    with folder.replacing() as draft:
-        write_results(assessment, draft, folder.path)
-    return folder.path
-
-
 def write_results(assessment: Assessment, draft: Path, final: Path) -> None:
     """Write the files in `draft`, a folder that is about to become `final`."""
-    case, solution = assessment.case, assessment.solution
     write_json(draft / "summary.json", summary(assessment))
-    write_study(case, draft, final)
+    write_study(assessment.case, draft, final)
+    write_policy(assessment, draft)
+    if assessment.solution is not None and assessment.has_policy:
+        _write_reliefs(draft / "limits.csv", assessment)
+
+
+def write_policy(assessment: Assessment, draft: Path) -> None:
+    """Write the problem that was solved, the capacities, and the policy if there is one."""
+    case, solution = assessment.case, assessment.solution
     if case.site is not None or case.study.quick:
         case.problem.save(draft / "problem.npz")
     _write_capacities(draft / "capacities.csv", assessment)
@@ -49,7 +46,6 @@ def write_results(assessment: Assessment, draft: Path, final: Path) -> None:
     marks |= {} if case.hours is None else {"hours": case.hours}
     write_arrays(draft / "policy.npz", arrays | marks)
     write_policy_table(draft / "policy.csv", case, solution.policy)
-    _write_reliefs(draft / "limits.csv", assessment)
     if assessment.test is not None and assessment.test.ac is not None:
         highest = np.nan_to_num(assessment.test.ac.v_max)
         year, hour = np.unravel_index(highest.argmax(), highest.shape)
@@ -57,8 +53,8 @@ def write_results(assessment: Assessment, draft: Path, final: Path) -> None:
         (draft / "highest_voltage.dss").write_text(script, encoding="utf-8")
 
 
-def write_study(case: Case, draft: Path, final: Path) -> str:
-    """Write the resolved study, and any input that was no file; returns how to repeat it."""
+def write_study(case: Case, draft: Path, final: Path) -> None:
+    """Write the resolved study, and any input that was no file."""
     study = case.study
     files: dict[str, Any] = {}
     if isinstance(study.source, Problem):
@@ -76,30 +72,26 @@ def write_study(case: Case, draft: Path, final: Path) -> str:
         ]
     text = study_text(study.replace(**files), final)
     (draft / "study.toml").write_text(text, encoding="utf-8")
+
+
+def repeat_command(final: Path, verb: str, flags: Sequence[str] = ()) -> str:
+    """The command that repeats a run, from the folder that holds its results folder."""
     folder = final.name if not final.name.startswith("-") else f"./{final.name}"
-    return shlex.join(["jaxwdar", "assess", f"{folder}/study.toml", "--out", f"{folder}-again"])
+    return shlex.join(["jaxwdar", verb, f"{folder}/study.toml", *flags, "--out", f"{folder}-again"])
 
 
 def summary(assessment: Assessment) -> dict[str, Any]:
     """The contents of `summary.json`."""
-    case, study, problem = assessment.case, assessment.case.study, assessment.case.problem
-    chosen = (*PARAMETERS, "beta_curtailment", "approach", "norm", "master", "tolerance")
+    case = assessment.case
     document = {
-        "format_version": FORMAT_VERSION,
-        "jaxwdar_version": version("jaxwdar"),
-        "source": case.name,
-        "status": assessment.status,
+        **summary_head(case, assessment.status),
         "message": assessment.message,
-        "synthetic": case.synthetic,
-        "labels": assessment.labels,
         "capacity_kw": assessment.capacity_kw,
         "energy_kwh": assessment.energy_kwh,
         "iterations": assessment.iterations,
         "seconds": assessment.seconds,
-        "params": {name: getattr(study, name) for name in chosen},
-        "size": problem_size(problem),
         "audit": audit_figures(assessment),
-        "out_of_sample": assessment.test and _test_figures(assessment.test),
+        "out_of_sample": assessment.test and replay_figures(assessment.test),
         "ac_correction": assessment.correction and dataclasses.asdict(assessment.correction),
         "binding_limits": [
             dataclasses.asdict(relief) | {"hours": len(relief.hours)}
@@ -112,6 +104,21 @@ def summary(assessment: Assessment) -> dict[str, Any]:
         document["sensitivities"] = assessment.sensitivities
         document["sensitivities_in_words"] = planner_slopes(assessment.sensitivities)
     return document
+
+
+def summary_head(case: Case, status: str) -> dict[str, Any]:
+    """What the `summary.json` of every command begins with."""
+    chosen = (*PARAMETERS, "beta_curtailment", "approach", "norm", "master", "tolerance")
+    return {
+        "format_version": FORMAT_VERSION,
+        "jaxwdar_version": version("jaxwdar"),
+        "source": case.name,
+        "status": status,
+        "synthetic": case.synthetic,
+        "labels": labels_of(case),
+        "params": {name: getattr(case.study, name) for name in chosen},
+        "size": problem_size(case.problem),
+    }
 
 
 def problem_size(problem: Problem) -> dict[str, int]:
@@ -129,7 +136,7 @@ def audit_figures(assessment: Assessment) -> dict[str, Any]:
     return {"passed": passed, **figures, "limits": limits}
 
 
-def _test_figures(test: OutOfSample) -> dict[str, Any]:
+def replay_figures(test: OutOfSample) -> dict[str, Any]:
     def figures(replay: Replay) -> dict[str, Any]:
         return {
             "violation_share": replay.violation_share,

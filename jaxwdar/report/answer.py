@@ -1,0 +1,107 @@
+"""The answer of an assessment in plain words: how much, where, at what risk, and what limits it."""
+
+from jaxwdar.study.assessment import Assessment
+from jaxwdar.study.case import LIMIT_PHRASES, Case
+from jaxwdar.study.tables import depth_text
+from jaxwdar.study.wording import amount, counted, listed, percent, relief_text
+
+NAMED_UNITS = 3
+BUILT = 0.01  # a unit smaller than this share of the mean gets, in effect, no PV
+UNIT_PHRASES = {
+    "budget": "the curtailment budget of {}",
+    "ceiling": "the size ceiling of {}",
+    "floor": "the smallest size of {}",
+}
+KIND_NAMES = {
+    "v_max": "upper voltage limits",
+    "v_min": "lower voltage limits",
+    "thermal": "ratings",
+    "export": "the export limit",
+    "other": "further limits",
+    "budget": "curtailment budgets",
+    "ceiling": "size ceilings",
+    "floor": "smallest sizes",
+}
+PROMISES = {
+    "robust": "The limits hold for any sun and load within the range of the training samples.",
+    "deterministic": "The limits hold for the forecast alone: the risk has no bound.",
+}
+
+
+def headline(found: Assessment) -> str:
+    name = found.case.name
+    if found.capacity_kw is None:
+        return f"{name}: no PV sizes meet the limits"
+    size = amount(found.capacity_kw)
+    if found.status == "not_converged":
+        return f"{name}: no answer yet; the last iterate has {size} kW"
+    return f"{name} can host {'about ' * (found.status == 'estimate')}{size} kW of new PV"
+
+
+def plain_answer(found: Assessment) -> dict[str, str]:
+    """A paragraph for each question. A run that was not solved promises nothing."""
+    if not found.has_policy:
+        return {}
+    answer = {"How much": _how_much(found), "Where": _where(found)}
+    if found.status == "not_converged":
+        return answer
+    return answer | {"At what risk": _risk(found), "What limits it": _limits(found)}
+
+
+def _how_much(found: Assessment) -> str:
+    assert found.capacity_kw is not None and found.energy_kwh is not None
+    text = (
+        f"{amount(found.capacity_kw)} kW in all, with a worst-case expected energy of "
+        f"{amount(found.energy_kwh)} kWh over the hours studied."
+    )
+    if found.test is None:
+        return text
+    return (
+        f"{text} In the test years it exports {amount(float(found.test.energy_kwh.mean()))} kWh a "
+        f"year, and curtails {percent(found.test.curtailed_share)} of what the sun offers."
+    )
+
+
+def _where(found: Assessment) -> str:
+    sizes = found.capacities
+    least = BUILT * sum(sizes.values()) / len(sizes)
+    built = sorted((name for name in sizes if sizes[name] > least), key=lambda name: -sizes[name])
+    if not built:
+        return "No candidate gets any PV."
+    names = listed([f"{name} ({amount(sizes[name])} kW)" for name in built], NAMED_UNITS)
+    return f"At {len(built):,} of {counted(len(sizes), 'candidate')}: {names}."
+
+
+def _promise(case: Case) -> str:
+    study = case.study
+    return PROMISES.get(
+        study.approach,
+        f"In each hour, the chance of breaking a limit ({study.v_min:g} to {study.v_max:g} p.u."
+        f"{', and the further limits' * (case.problem.z0 is not None)}) is at most "
+        f"{100 * study.beta:g} %, for any weather and load within ε = {study.epsilon:g} of the "
+        "training samples.",
+    )
+
+
+def _risk(found: Assessment) -> str:
+    test, promise = found.test, _promise(found.case)
+    if test is None:
+        return f"{promise} No test years check this."
+    replay, model = (test.ac, "an AC power flow") if test.ac else (test.linear, "the linear model")
+    seen = f"In {counted(len(test.years), 'unseen year')}, {model} breaks"
+    if not replay.violation_share:
+        return f"{promise} {seen} none of the study's limits."
+    text = f"{promise} {seen} a limit in {percent(replay.violation_share)} of the hours."
+    if (voltage := replay.breaches["voltage"]).worst:
+        text += f" The worst voltage is {depth_text(voltage)} beyond its limit, at {voltage.where}."
+    return text
+
+
+def _limits(found: Assessment) -> str:
+    if not found.reliefs:
+        return "No limit was found to bind."
+    first = found.reliefs[0]
+    phrase = (LIMIT_PHRASES | UNIT_PHRASES)[first.kind].format(first.place)
+    text = f"First, {phrase}. {relief_text(first)}."
+    kinds = dict.fromkeys(KIND_NAMES[relief.kind] for relief in found.reliefs[1:])
+    return f"{text} Also binding: {', '.join(kinds)}." if kinds else text

@@ -1,0 +1,116 @@
+"""The map of a feeder: its branches, each unit's capacity, and the elements that bind."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxwdar.report.charts import BLUE, GREY, INK, ORANGE, RED, Chart, legend, short
+from jaxwdar.report.layout import Place, bus_places
+from jaxwdar.study.assessment import Assessment
+from jaxwdar.study.case import Site
+from jaxwdar.study.wording import amount
+
+SIZE = (4.8, 4.2)
+MARGINS = (0.1, 0.1, 0.1, 0.45)
+PADDING = 0.08  # around the feeder, as a share of its extent
+LABELLED = 8  # of the largest units, as far as their labels fit
+# Areas in points²: of the largest disc, and of all the discs together.
+LARGEST_DISC = 420.0
+ALL_DISCS = 3000.0
+LETTER = (5.0, 11.0)  # the width of a label's letter and the height of its line, in points
+LABEL_GAP = 2.0
+
+
+def feeder_map(found: Assessment) -> Chart:
+    site = found.case.site
+    assert site is not None
+    feeder = site.network.feeder
+    links = [(branch.from_bus, branch.to_bus) for branch in feeder.branches]
+    given = {name: bus.xy for name, bus in feeder.buses.items()}
+    places, to_scale = bus_places(feeder.source_bus, links, given)
+    sizes: dict[Place, float] = defaultdict(float)
+    names: dict[Place, list[str]] = defaultdict(list)
+    capacities = found.capacities
+    for unit in site.network.units:
+        if unit.bus in places:
+            sizes[places[unit.bus]] += np.nan_to_num(capacities.get(unit.name, 0.0))
+            names[places[unit.bus]].append(unit.name)
+    buses, elements = _binding(found, site)
+
+    def draw(axes: Axes) -> None:
+        axes.set_axis_off()
+        axes.margins(PADDING)
+        axes.plot(*_strokes(links, places, to_scale), color=GREY, linewidth=1)
+        full = [(b.from_bus, b.to_bus) for b in feeder.branches if b.element in elements]
+        if full:
+            # A transformer has no length, and shows by its marker alone.
+            style: dict = {"linewidth": 3, "marker": "o", "markersize": 3, "zorder": 4}
+            axes.plot(*_strokes(full, places, to_scale), color=RED, label="rating binds", **style)
+        axes.plot(*places[feeder.source_bus], "s", color=INK, markersize=7, label="source")
+        if spots := [places[bus] for bus in buses if bus in places]:
+            axes.plot(*np.transpose(spots), "^", color=RED, zorder=5, label="voltage binds")
+        if to_scale:
+            axes.set_aspect("equal", adjustable="datalim")
+        _units(axes, sizes, names)
+        legend(axes)
+
+    origin = "the feeder's coordinates" if to_scale else "the topology, not to scale"
+    discs = " A disc's area is the capacity at its bus." if any(sizes.values()) else ""
+    return Chart("The feeder", f"Drawn from {origin}.{discs}", draw, SIZE, MARGINS)
+
+
+def _binding(found: Assessment, site: Site) -> tuple[list[str], set[str]]:
+    """The buses whose voltage binds, and the elements whose rating does."""
+    bus_of = {watched.name: watched.bus for watched in site.network.voltages}
+    buses = [bus_of[r.place] for r in found.reliefs if r.kind in ("v_max", "v_min")]
+    rated = {relief.place for relief in found.reliefs if relief.kind == "thermal"}
+    chains = (limit.merged for limit in site.limits.rows if limit.element in rated)
+    return list(dict.fromkeys(buses)), rated.union(*chains)
+
+
+def _strokes(
+    links: Iterable[tuple[str, str]], places: dict[str, Place], straight: bool
+) -> np.ndarray:
+    """All the links as one line with gaps (2 × points): an element for each would be megabytes."""
+    points: list[Place] = []
+    for link in dict.fromkeys(links):
+        if set(link) <= places.keys():
+            start, end = sorted(places[bus] for bus in link)
+            bend = [] if straight or start[1] == end[1] else [(start[0], end[1])]
+            points += [start, *bend, end, (np.nan, np.nan)]
+    return np.reshape(points, (-1, 2)).T
+
+
+def _units(axes: Axes, sizes: dict[Place, float], names: dict[Place, list[str]]) -> None:
+    ranked = sorted(sizes, key=sizes.__getitem__, reverse=True)
+    kw = np.maximum([sizes[place] for place in ranked], 0)
+    if not kw.any():
+        if ranked:
+            axes.plot(*np.transpose(ranked), "o", color=BLUE, fillstyle="none", label="candidate")
+        return
+    areas = kw * min(LARGEST_DISC / kw.max(), ALL_DISCS / kw.sum())
+    style: dict = {"color": ORANGE, "alpha": 0.85}
+    xs, ys = np.transpose(ranked)
+    axes.scatter(xs, ys, areas, edgecolor="white", linewidth=0.6, zorder=3, **style)
+    axes.plot([], [], "o", markersize=8, label="new PV", **style)
+
+    axes.autoscale_view()
+    axes.apply_aspect()
+    in_points = 72 / axes.figure.dpi
+    middle, taken = axes.bbox.get_points().mean(axis=0) * in_points, np.empty((0, 4))
+    for place, size, area in list(zip(ranked, kw, areas, strict=True))[:LABELLED]:
+        who = short(names[place][0]) if len(names[place]) == 1 else f"{len(names[place])} units"
+        text, (x, y) = f"{who}: {amount(size)} kW", axes.transData.transform(place) * in_points
+        width, clear = len(text) * LETTER[0], np.sqrt(area) / 2 + LABEL_GAP
+        left = np.clip(x - width / 2, 0, 2 * middle[0] - width)
+        for bottom in (y + clear, y - clear - LETTER[1]):
+            box = np.array([left, bottom, left + width, bottom + LETTER[1]])
+            if not ((taken[:, :2] < box[2:]) & (taken[:, 2:] > box[:2])).all(axis=1).any():
+                taken = np.vstack([taken, box])
+                paper = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.8}
+                offset = (left + width / 2 - x, bottom - y)
+                style = {"size": "small", "ha": "center", "va": "bottom", "zorder": 6}
+                axes.annotate(text, place, offset, textcoords="offset points", bbox=paper, **style)
+                break

@@ -1,0 +1,45 @@
+"""A results folder with its report."""
+
+import os
+from pathlib import Path
+
+from jaxwdar.study.assessment import Assessment, labels_of
+from jaxwdar.study.folder import ResultsFolder
+from jaxwdar.study.results import repeat_command, write_results
+from jaxwdar.study.sweep import Sweep
+from jaxwdar.study.sweep_results import sweep_flags, write_sweep
+from jaxwdar.study.tune import Tuning
+from jaxwdar.study.tune_results import tune_flags, write_tuning
+
+Found = Assessment | Sweep | Tuning
+
+
+def save_results(found: Found, out: str | os.PathLike[str] | None = None) -> Path:
+    """Replace a results folder with that of an assessment, a sweep or a tuning; returns it."""
+    study = found.case.study
+    folder = ResultsFolder(study.out if out is None else out, study.input_paths)
+    save_in(folder, found)
+    return folder.path
+
+
+def save_in(folder: ResultsFolder, found: Found) -> None:
+    # matplotlib is slow to import, and `check`, `--help` and bad input have no use for it.
+    from jaxwdar.report import charts, pages, search_charts
+
+    final, texts = folder.path, {}
+    with folder.replacing() as draft:
+        if isinstance(found, Assessment):
+            write_results(found, draft, final)
+            texts["report.html"] = pages.assessment_page(found, repeat_command(final, "assess"))
+        else:
+            if isinstance(found, Sweep):
+                write_sweep(found, draft, final)
+                page = pages.sweep_page(found, repeat_command(final, "sweep", sweep_flags(found)))
+                name, plots = "sweep.svg", search_charts.curves(found)
+            else:
+                write_tuning(found, draft, final)
+                page = pages.tuning_page(found, repeat_command(final, "tune", tune_flags(found)))
+                name, plots = "history.svg", search_charts.history(found)
+            texts = {"report.html": page, name: charts.sheet(plots, labels_of(found.case))}
+        for name, text in texts.items():
+            (draft / name).write_text(text, encoding="utf-8")
