@@ -39,8 +39,9 @@ class Solved(NamedTuple):
 class _Comparison(NamedTuple):
     problem: Problem  # corrected afresh
     mismatch: np.ndarray  # of the problem that was solved, like `AGREEMENT`
-    points: int
+    count: int  # of the points that bind
     converged: bool
+    remembered: model_error.Points  # those, and the last points of rows that bound earlier
 
 
 def solve_case(
@@ -64,6 +65,7 @@ def solve_case(
 
     stored = RoundFile(checkpoint, case.problem, params, options.tolerance)
     this = stored.read() or _first_round(case.problem)
+    remembered = None
     while True:
         last = this.number == MOST_ROUNDS
         tolerance = options.tolerance if last else max(this.tolerance, options.tolerance)
@@ -74,7 +76,8 @@ def solve_case(
         if warm.status != "solved":
             stored.remove()
             return Solved(case, warm, iterations)
-        found = _compare(case, params, warm)
+        found = _compare(case, params, warm, remembered)
+        remembered = found.remembered
         first = found.mismatch if this.number == 1 else this.first_mismatch
         _log.info(
             "AC round %d: %.1f kW; the model is off by %.1e p.u. and %s of rating",
@@ -85,7 +88,7 @@ def solve_case(
         if settled or last:
             stored.remove()
             figures = (*found.mismatch.tolist(), *first.tolist())
-            report = Correction(settled, this.number, found.points, *figures)
+            report = Correction(settled, this.number, found.count, *figures)
             return Solved(case, warm, iterations, report)
         tolerance = min(excess / SHRINK, tolerance) if excess > SHRINK else 0.0
         offsets = (found.problem.row_offset, found.problem.row_sun)
@@ -100,13 +103,19 @@ def _first_round(problem: Problem) -> Round:
     return Round(1, FIRST_TOLERANCE, 0, np.zeros_like(AGREEMENT), *offsets)
 
 
-def _compare(case: Case, params: Params, solution: Solution) -> _Comparison:
+def _compare(
+    case: Case, params: Params, solution: Solution, earlier: model_error.Points | None
+) -> _Comparison:
     from jaxwdar.grid import RATING_SCALE
 
     problem = case.problem
     cuts = operating_points(problem, params, solution)
-    binding = model_error.Points(cuts.hour, cuts.row, cuts.sample, cuts.eta, cuts.load)
-    points = binding.joined(model_error.spanning_points(problem, params))
+    binding = model_error.Points(cuts.hour, cuts.row, cuts.eta, cuts.load)
+    # A row that lost its own correction as soon as it was slack would bind again, for ever.
+    remembered = binding
+    if earlier is not None:
+        remembered = binding.joined(earlier.apart_from(binding, problem.n_rows))
+    points = remembered.joined(model_error.spanning_points(problem, params))
     measured = model_error.measure(case, params, solution.policy, points)
     better = model_error.corrected(problem, points, measured.error)
     before, after = (model_error.offsets_at(each, points) for each in (problem, better))
@@ -122,4 +131,4 @@ def _compare(case: Case, params: Params, solution: Solution) -> _Comparison:
     # A change of 2 v in the squared voltage is one of 1 p.u.
     voltage = max(upper.max() / (2 * params.v_max), lower.max() / (2 * (params.v_min or 1)))
     mismatch = np.array([voltage, further.max(initial=0) / RATING_SCALE])
-    return _Comparison(better, mismatch, count, bool(measured.converged[:count].all()))
+    return _Comparison(better, mismatch, count, bool(measured.converged[:count].all()), remembered)

@@ -14,7 +14,8 @@ from jaxwdar.study.case import Case
 from jaxwdar.study.existing import worst_without_pv
 from jaxwdar.study.rows import ac_rows
 
-# In the fit of an hour, a point that binds outweighs one that only spans the range of the sun.
+# In the fit of an hour, the points that bind count most, and so does the hour's brightest sun,
+# where a row that does not bind yet is likeliest to.
 BINDING_WEIGHT = 10.0
 FLAT_SUN = 1e-8  # a variance of the sun below which no slope is fitted
 # Where the flow has no solution, the error is measured at these shares of the units' output.
@@ -22,16 +23,20 @@ RETREATS = (0.7, 0.5, 0.25)
 
 
 class Points(NamedTuple):
-    """B outcomes inside the box. One that binds has its row and sample; any other has −1."""
+    """B outcomes inside the box. One that binds has its row; any other has −1."""
 
     hour: np.ndarray
     row: np.ndarray
-    sample: np.ndarray
     eta: np.ndarray
     load: np.ndarray  # B × L
 
     def joined(self, other: "Points") -> "Points":
         return Points(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def apart_from(self, other: "Points", rows: int) -> "Points":
+        """Those whose row, in their hour, is not one of `other`'s."""
+        kept = ~np.isin(self.hour * rows + self.row, other.hour * rows + other.row)
+        return Points(*(part[kept] for part in self))
 
 
 class Measured(NamedTuple):
@@ -47,8 +52,7 @@ def spanning_points(problem: Problem, params: Params) -> Points:
     sun = Box.around(as_planned(problem.replace(row_offset=None), params).eta)
     eta = np.concatenate([sun.low, sun.forecast, sun.high])
     hour = np.arange(len(eta)) % problem.n_hours
-    none = np.full(len(eta), -1)
-    return Points(hour, none, none, eta, problem.load.mean(axis=0)[hour])
+    return Points(hour, np.full(len(eta), -1), eta, problem.load.mean(axis=0)[hour])
 
 
 def measure(case: Case, params: Params, policy: Policy, points: Points) -> Measured:
@@ -89,7 +93,8 @@ def corrected(problem: Problem, points: Points, error: np.ndarray) -> Problem:
     from scipy import sparse
 
     hour, count = points.hour, problem.n_hours
-    weight = np.where(points.row < 0, 1.0, BINDING_WEIGHT)
+    brightest = points.eta >= problem.eta.max(axis=0)[hour]
+    weight = np.where((points.row >= 0) | brightest, BINDING_WEIGHT, 1.0)
     weight /= np.bincount(hour, weight, count)[hour]
     mean_sun = np.bincount(hour, weight * points.eta, count)
     spread = points.eta - mean_sun[hour]

@@ -94,7 +94,7 @@ def _settings(path: Path, text: str) -> dict[str, Any]:
     if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
         raise InputError(
             f"{_place(path, text, 'format_version')}: format_version is {version!r}, and this "
-            f"release reads {FORMAT_VERSION}. Correct it, or upgrade jaxwdar."
+            f"release reads {FORMAT_VERSION}, without quotes. Correct it, or upgrade jaxwdar."
         )
     for key, value in stored.items():
         place = _place(path, text, key)

@@ -1,0 +1,162 @@
+import csv
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import opendssdirect
+import pandas as pd
+import pytest
+
+import jaxwdar
+from jaxwdar.model.audit import audit
+from jaxwdar.model.params import APPROACHES
+from jaxwdar.study import correction
+from jaxwdar.study.prepare import prepare
+
+NOON = ("--hours", "12")
+LINE = """new circuit.line bus1=s basekv=12.47 pu={pu} r1=0 x1=1e-6 r0=0 x0=1e-6
+new line.l bus1=s bus2=a r1=2 r0=2 x1=0 x0=0 c1=0 c0=0 length=1 {rating}
+new load.{load} bus1=a phases=3 kv=12.47 kw=0.001 kvar=0
+"""
+PASSIVE = ("--pv", "sun.csv", "--approach", "passive", "--max-kw", 10000, *NOON)
+
+
+def full_sun():
+    stamps = pd.date_range("2023-01-01", periods=8760, freq="h", name="time")
+    sun = np.clip(1.2 * np.sin(np.pi * (stamps.hour.to_numpy() - 6) / 12), 0, 1)
+    return pd.Series(sun, stamps, name="capacity_factor")
+
+
+def resistive_line(pu=1.0, rating="", load="a"):
+    full_sun().to_csv("sun.csv")
+    Path("line.dss").write_text(LINE.format(pu=pu, rating=rating, load=load))
+    return "line.dss"
+
+
+def rows(path):
+    with open(path, newline="") as stream:
+        return list(csv.DictReader(stream))
+
+
+def test_the_correction_reaches_the_exact_ac_answer(run):
+    done = run("assess", resistive_line(load="@a"), *PASSIVE)
+    assert done.code == 0 and done.summary["ac_correction"]["settled"]
+    # P = V (V − V0) / R; the linear model alone gives 2.4 % less.
+    assert done.summary["capacity_kw"] == pytest.approx(1.05 * 0.05 * 12470**2 / 2e3, rel=0.01)
+    assert rows("results/capacities.csv")[0]["unit"] == "'@a"
+    assert rows("results/policy.csv")[0]["unit"] == "'@a"
+
+    found = jaxwdar.assess("line.dss", pv=full_sun(), approach="passive", max_kw=1e4, hours="12")
+    assert found.capacity_kw == pytest.approx(done.summary["capacity_kw"])
+    jaxwdar.save_results(found, "python")
+    again = run("assess", "python/study.toml", "--out", "again", out="again")
+    assert again.summary["capacity_kw"] == pytest.approx(found.capacity_kw)
+
+
+def test_a_rating_sets_the_answer_and_its_worth_is_stated(run):
+    done = run("assess", resistive_line(rating="normamps=10"), *PASSIVE)
+    assert 0.97 * 216.59 <= done.summary["capacity_kw"] <= 1.01 * 216.59
+    (limit,) = done.summary["binding_limits"]
+    assert (limit["action"], limit["default_rating"]) == ("1 A more on line.l", False)
+    assert limit["capacity_kw"] == pytest.approx(np.sqrt(3) * 12.47, rel=0.02)
+
+
+def test_an_interrupted_correction_resumes(run, monkeypatch):
+    whole = run("assess", resistive_line(), *PASSIVE)
+    solve, calls = correction.solve, []
+
+    def interrupted(*args, **kwargs):
+        calls.append(None)
+        if len(calls) == 2:
+            raise KeyboardInterrupt
+        return solve(*args, **kwargs)
+
+    monkeypatch.setattr(correction, "solve", interrupted)
+    stopped = run("assess", "line.dss", *PASSIVE)
+    assert (stopped.code, stopped.summary) == (130, whole.summary)
+    (checkpoint,) = Path().glob(".results.*")
+    saved = checkpoint.read_bytes()
+    resumed = run("assess", "line.dss", *PASSIVE)
+    assert "Resuming at AC round 2" in resumed.err
+    assert resumed.summary["capacity_kw"] == pytest.approx(whole.summary["capacity_kw"], rel=0.01)
+    assert not checkpoint.exists()
+    for contents, words in ((saved[:200], ()), (saved, ("--beta", 0.2))):
+        checkpoint.write_bytes(contents)
+        assert "damaged or from another study" in run("assess", "line.dss", *PASSIVE, *words).err
+
+
+def test_a_correction_that_does_not_settle_says_so(run, monkeypatch):
+    monkeypatch.setattr(correction, "MOST_ROUNDS", 1)
+    done = run("assess", resistive_line(), *PASSIVE)
+    assert not done.summary["ac_correction"]["settled"]
+    assert "warning: The AC correction did not settle" in done.err
+
+
+def test_an_existing_violation_is_named_with_its_remedies(run):
+    done = run("assess", resistive_line(pu=1.06), *PASSIVE)
+    assert (done.code, done.summary["status"]) == (3, "infeasible")
+    for part in ("0.0100 p.u.: a.", "in 365 hours (", "--source-pu", "--v-max", "no-worse"):
+        assert part in done.err
+    checked = run("check", "line.dss", *PASSIVE)
+    assert checked.code == 0 and "before any PV" in checked.err
+    assert run("assess", "line.dss", *PASSIVE, "--source-pu", 1).summary["capacity_kw"] > 4000
+
+
+@pytest.mark.parametrize("approach", APPROACHES[:2])
+def test_no_pv_is_feasible_under_no_worse(run, village, approach):
+    study = jaxwdar.load_study(
+        village, v_min=1.0, v_max=1.005, hours="12", existing_violations="no-worse"
+    )
+    problem, params = prepare(study).problem, study.params.replace(approach=approach)
+    nothing = np.zeros((problem.n_hours, problem.n_units))
+    no_pv = jaxwdar.Policy(nothing[0], *[nothing] * 6)
+    assert audit(problem, params, no_pv).network < 1e-6
+    assert audit(problem.replace(row_offset=0 * problem.row_offset), params, no_pv).network > 1e-3
+
+
+def test_the_example_holds_in_ac_and_in_opendss(run, village):
+    inputs = sorted(os.listdir("village"))
+    done = run("assess", village, *NOON, "--export-kw", 60)
+    assert done.code == 0 and "synthetic" in done.out and done.summary["synthetic"]
+    assert sorted(os.listdir("village")) == inputs
+    agreement, test = done.summary["ac_correction"], done.summary["out_of_sample"]
+    assert agreement["settled"] and agreement["first_voltage_pu"] > 5e-4
+    assert test["ac"]["violation_share"] <= 0.1
+    assert {"v_max", "export"} <= {limit["kind"] for limit in done.summary["binding_limits"]}
+
+    engine = opendssdirect.NewContext()
+    engine.Commands(Path("results/highest_voltage.dss").read_text())
+    assert max(engine.Circuit.AllBusMagPu()) == pytest.approx(test["ac"]["highest_pu"], abs=1e-5)
+
+    # A controller that follows the table gives what the script holds.
+    assert run("export", "results", "--hour", "21 jun 12:00", "--out", "noon.dss").code == 0
+    engine.Commands(Path("noon.dss").read_text())
+    table = pd.read_csv("results/policy.csv").query("hour == '21 Jun 12:00'")
+    planned = (table.eta_forecast * table.capacity_kw - table.p_cur0).sum()
+    assert sum(unit.kW() for unit in engine.Generators) == pytest.approx(planned, rel=1e-6)
+
+    assert "File exists" in run("export", "results", "--hour", 0, "--out", "noon.dss").err
+    assert "'21 Jun 12:00'" in run("export", "results", "--hour", "21 Jun 13:00").err
+    master = Path("village/Master.dss")
+    master.write_text(master.read_text().replace("length=0.25", "length=0.3"))
+    assert "inputs have changed" in run("export", "results", "--hour", 0).err
+
+
+def test_check_says_what_was_understood_and_writes_nothing(run, village):
+    done = run("check", village, "--json")
+    found = json.loads(done.out)
+    assert (done.code, found["format_version"], found["feeder"]["loads"]) == (0, 1, 7)
+    assert (found["problem"]["units"], found["problem"]["hours"]) == (4, 4 * 365)
+    assert 0.95 < found["without_pv"]["at_nominal_load"]["lowest_pu"] < 1.0
+    assert os.listdir() == ["village"]
+    assert "Without PV" in run("check", village).out
+
+
+@pytest.mark.parametrize(("name", "units"), [("ieee37", 6), ("european-lv", 55)])
+def test_the_built_in_cases_keep_the_papers_setting(name, units):
+    case = prepare(jaxwdar.Study(name))
+    problem = case.problem
+    assert (problem.n_units, problem.n_hours, problem.n_samples) == (units, 3285, 26)
+    assert case.synthetic and len(case.test.years) == 6
+    assert problem.z0 is None and not problem.inscribed and not case.study.ac_correction
