@@ -3,7 +3,7 @@
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import LIMIT_PHRASES, Case
 from jaxwdar.study.tables import depth_text
-from jaxwdar.study.wording import amount, counted, listed, percent, relief_text
+from jaxwdar.study.wording import amount, counted, listed, percent, worth_text
 
 NAMED_UNITS = 3
 BUILT = 0.01  # a unit smaller than this share of the mean gets, in effect, no PV
@@ -76,7 +76,8 @@ def _promise(case: Case) -> str:
     study = case.study
     return PROMISES.get(
         study.approach,
-        f"In each hour, the chance of breaking a limit ({study.v_min:g} to {study.v_max:g} p.u."
+        f"In the model, each hour's chance of breaking a limit "
+        f"({study.v_min:g} to {study.v_max:g} p.u."
         f"{', and the further limits' * (case.problem.z0 is not None)}) is at most "
         f"{100 * study.beta:g} %, for any weather and load within ε = {study.epsilon:g} of the "
         "training samples.",
@@ -84,6 +85,8 @@ def _promise(case: Case) -> str:
 
 
 def _risk(found: Assessment) -> str:
+    if found.status == "estimate":
+        return "An estimate bounds the risk in its representative hours alone. Run without --quick."
     test, promise = found.test, _promise(found.case)
     if test is None:
         return f"{promise} No test years check this."
@@ -102,6 +105,14 @@ def _limits(found: Assessment) -> str:
         return "No limit was found to bind."
     first = found.reliefs[0]
     phrase = (LIMIT_PHRASES | UNIT_PHRASES)[first.kind].format(first.place)
-    text = f"First, {phrase}. {relief_text(first)}."
+    when = f" in {counted(len(first.hours), 'hour')}" if first.hours else ""
+    text = f"{phrase[0].upper()}{phrase[1:]} binds{when}."
+    if worth := worth_text(first):
+        step = (
+            f"{100 * first.step:g} point"
+            if first.kind == "budget"
+            else f"{first.step:g} {first.unit}"
+        )
+        text += f" Relieving it by {step.strip()} would bring {worth}."
     kinds = dict.fromkeys(KIND_NAMES[relief.kind] for relief in found.reliefs[1:])
     return f"{text} Also binding: {', '.join(kinds)}." if kinds else text

@@ -30,18 +30,18 @@ INK, GREY, PALE = "#1c2733", "#7d8894", "#e4e8ec"
 SERIES = (BLUE, ORANGE, GREEN, PINK, SKY, INK, GREY)
 SIZE = (4.8, 3.0)  # inches: two abreast on a desktop, and still legible alone on a phone
 # Left, bottom, right and top, in inches. A layout engine would draw every figure twice.
-MARGINS = (0.8, 0.52, 0.2, 0.3)
+MARGINS = (0.88, 0.55, 0.2, 0.3)
 TITLE_HEIGHT = 0.3
 SHEET_COLUMNS = 3
 LONGEST_NAME = 18
-MOST_TICKS = 5
+MOST_TICKS = 6
 STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "jaxwdar",
     "text.parse_math": False,  # a `$` in a user's name is a dollar sign
     "font.family": "sans-serif",
     "font.sans-serif": ["DejaVu Sans", "Helvetica", "Arial"],
-    "font.size": 9.5,
+    "font.size": 10.5,
     "text.color": INK,
     "axes.labelcolor": INK,
     "axes.edgecolor": GREY,

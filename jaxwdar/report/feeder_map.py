@@ -13,14 +13,15 @@ from jaxwdar.study.case import Site
 from jaxwdar.study.wording import amount
 
 SIZE = (4.8, 4.2)
-MARGINS = (0.1, 0.1, 0.1, 0.45)
+MARGINS = (0.05, 0.05, 0.05, 0.3)
 PADDING = 0.08  # around the feeder, as a share of its extent
 LABELLED = 8  # of the largest units, as far as their labels fit
 # Areas in points²: of the largest disc, and of all the discs together.
 LARGEST_DISC = 420.0
 ALL_DISCS = 3000.0
-LETTER = (5.0, 11.0)  # the width of a label's letter and the height of its line, in points
-LABEL_GAP = 2.0
+LETTER = (5.2, 11.0)  # the width of a label's letter and the height of its line, in points
+LABEL_GAP = 1.5
+SIDES = ((1, 0), (-1, 0), (0, 1), (0, -1), (0.8, 1), (-0.8, 1), (0.8, -1), (-0.8, -1))
 
 
 def feeder_map(found: Assessment) -> Chart:
@@ -38,16 +39,19 @@ def feeder_map(found: Assessment) -> Chart:
             sizes[places[unit.bus]] += np.nan_to_num(capacities.get(unit.name, 0.0))
             names[places[unit.bus]].append(unit.name)
     buses, elements = _binding(found, site)
+    rated = [b for b in feeder.branches if b.element in elements and b.from_bus in places]
+    full = [(branch.from_bus, branch.to_bus) for branch in rated]
+    rated_at = {branch.element: branch.from_bus for branch in rated}.values()
 
     def draw(axes: Axes) -> None:
         axes.set_axis_off()
         axes.margins(PADDING)
         axes.plot(*_strokes(links, places, to_scale), color=GREY, linewidth=1)
-        full = [(b.from_bus, b.to_bus) for b in feeder.branches if b.element in elements]
-        if full:
-            # A transformer has no length, and shows by its marker alone.
-            style: dict = {"linewidth": 3, "marker": "o", "markersize": 3, "zorder": 4}
-            axes.plot(*_strokes(full, places, to_scale), color=RED, label="rating binds", **style)
+        if rated_at:
+            marked: dict = {"color": RED, "linewidth": 3, "zorder": 4}
+            axes.plot(*_strokes(full, places, to_scale), label="rating binds", **marked)
+            # A transformer has no length, and shows by a dot alone.
+            axes.plot(*np.transpose([places[bus] for bus in rated_at]), ".", **marked)
         axes.plot(*places[feeder.source_bus], "s", color=INK, markersize=7, label="source")
         if spots := [places[bus] for bus in buses if bus in places]:
             axes.plot(*np.transpose(spots), "^", color=RED, zorder=5, label="voltage binds")
@@ -96,21 +100,32 @@ def _units(axes: Axes, sizes: dict[Place, float], names: dict[Place, list[str]])
     axes.scatter(xs, ys, areas, edgecolor="white", linewidth=0.6, zorder=3, **style)
     axes.plot([], [], "o", markersize=8, label="new PV", **style)
 
+    texts = []
+    for place in ranked[:LABELLED]:
+        who = short(names[place][0]) if len(names[place]) == 1 else f"{len(names[place])} units"
+        texts.append(f"{who}: {amount(sizes[place])} kW")
+    _label(axes, np.array(ranked), np.sqrt(areas) / 2, texts)
+
+
+def _label(axes: Axes, places: np.ndarray, radii: np.ndarray, texts: list[str]) -> None:
+    """Put each text beside its disc where it hides least, or leave it out. All is in points."""
     axes.autoscale_view()
     axes.apply_aspect()
-    in_points = 72 / axes.figure.dpi
-    middle, taken = axes.bbox.get_points().mean(axis=0) * in_points, np.empty((0, 4))
-    for place, size, area in list(zip(ranked, kw, areas, strict=True))[:LABELLED]:
-        who = short(names[place][0]) if len(names[place]) == 1 else f"{len(names[place])} units"
-        text, (x, y) = f"{who}: {amount(size)} kW", axes.transData.transform(place) * in_points
-        width, clear = len(text) * LETTER[0], np.sqrt(area) / 2 + LABEL_GAP
-        left = np.clip(x - width / 2, 0, 2 * middle[0] - width)
-        for bottom in (y + clear, y - clear - LETTER[1]):
-            box = np.array([left, bottom, left + width, bottom + LETTER[1]])
-            if not ((taken[:, :2] < box[2:]) & (taken[:, 2:] > box[:2])).all(axis=1).any():
-                taken = np.vstack([taken, box])
-                paper = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 0.8}
-                offset = (left + width / 2 - x, bottom - y)
-                style = {"size": "small", "ha": "center", "va": "bottom", "zorder": 6}
-                axes.annotate(text, place, offset, textcoords="offset points", bbox=paper, **style)
-                break
+    scale = 72 / axes.figure.dpi
+    centres = axes.transData.transform(places) * scale
+    frame = axes.bbox.get_points() * scale
+    drawn = axes.transData.transform(np.vstack([line.get_xydata() for line in axes.lines])) * scale
+    # The middles and half-sizes of what must stay visible: the discs, then the labels.
+    middles, halves = centres, np.column_stack([radii, radii])
+    for place, centre, radius, text in zip(places, centres, radii, texts, strict=False):
+        half = np.array([len(text) * LETTER[0], LETTER[1]]) / 2
+        spots = centre + np.array(SIDES) * (half + radius + LABEL_GAP)
+        inside = ((spots - half >= frame[0]) & (spots + half <= frame[1])).all(axis=1)
+        free = inside & ~(np.abs(spots[:, None] - middles) < half + halves).all(axis=2).any(axis=1)
+        if free.any():
+            hidden = (np.abs(spots[:, None] - drawn) < half).all(axis=2).sum(axis=1)
+            spot = spots[np.where(free, hidden, np.inf).argmin()]
+            middles, halves = np.vstack([middles, spot]), np.vstack([halves, half])
+            paper = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5}
+            style: dict = {"size": "small", "ha": "center", "va": "center", "bbox": paper}
+            axes.annotate(text, place, spot - centre, textcoords="offset points", **style)

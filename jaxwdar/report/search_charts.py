@@ -18,7 +18,7 @@ from jaxwdar.study.tune_results import TARGET_COLUMNS
 
 LOG_RATIO = 30  # values that span more than this factor get a logarithmic axis
 TANGENT_REACH = 0.35  # of the way to the nearest neighbour
-LEGEND_LETTERS = 56  # in a line of the legend
+LEGEND_LETTERS = 54  # in a line of the legend
 LEGEND_LINE = 0.19  # inches
 ENERGY_UNITS = ("kWh", "MWh", "GWh")
 LARGEST_TICK = 1e5

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
 
 MOST_NAMED = 14  # with more units than this, the bars have no room for names
 NAMED_SIZE = (4.8, 0.9, 0.3)  # inches: the width, and a height of this plus that for each unit
-LETTER_WIDTH = 0.085
-HEAT_MARGINS = (0.65, 0.52, 0.55, 0.15)
+LETTER_WIDTH = 0.093
+HEAT_MARGINS = (0.65, 0.55, 0.6, 0.15)
 MOST_POINTS = 150  # of a line over the hours; more are averaged in groups
 DAY = 24
 BAND = 0.2  # opacity
@@ -63,7 +63,7 @@ def capacities(found: Assessment) -> Chart:
             axes.bar_label(drawn, fmt=amount, padding=3)
         axes.set_yticks(range(count), names)
         axes.set_ylim(count - 0.4, -0.6)
-        axes.margins(x=0.17)
+        axes.margins(x=0.2)
         axes.grid(False)
         numbers(axes.xaxis, "capacity, kW")
         legend(axes)
@@ -186,6 +186,7 @@ def _one_day(case: Case, policy: Policy, calendar: "Calendar | None") -> list[Ch
                 span = (values.min(axis=0), values.max(axis=0))
                 axes.fill_between(x, *span, color=colour, alpha=BAND, linewidth=0)
                 axes.plot(x, values[0], color=colour, marker=".", label=name)
+            axes.axhline(0, color=GREY, linewidth=0.8)
             axis = "hour of the problem" if calendar is None else "hour of the day"
             numbers(axes.xaxis, axis, whole=True)
             numbers(axes.yaxis, label)

@@ -57,10 +57,15 @@ def planner_slopes(sensitivities: Mapping[str, Mapping[str, float]]) -> list[str
     ]
 
 
+def worth_text(relief: Relief) -> str:
+    """Such as "+140 kW, +231,000 kWh"; empty if neither is known."""
+    figures = ((relief.capacity_kw, "kW"), (relief.energy_kwh, "kWh"))
+    return ", ".join(f"{amount(x, '+')} {unit}" for x, unit in figures if x is not None)
+
+
 def relief_text(relief: Relief) -> str:
     """Such as "10 A more on line.l1: +140 kW, +231,000 kWh (binds in 41 hours)"."""
-    figures = ((relief.capacity_kw, "kW"), (relief.energy_kwh, "kWh"))
-    worth = ", ".join(f"{amount(x, '+')} {unit}" for x, unit in figures if x is not None)
+    worth = worth_text(relief)
     remarks = [f"binds in {counted(len(relief.hours), 'hour')}"] if relief.hours else []
     remarks += ["a default rating"] if relief.default_rating else []
     text = f"{relief.action}: {worth or 'binds; --sensitivities gives its worth'}"
