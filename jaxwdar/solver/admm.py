@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
-from jaxwdar.model.arrays import Array, block_of, fill_blocks, map_in_blocks, select
+from jaxwdar.model.arrays import Array, block_of, divide, fill_blocks, map_in_blocks, select
 from jaxwdar.solver import cuts, evidence, hourly, master, metric, qp, settings
 from jaxwdar.solver.context import Context, each_unit
 from jaxwdar.solver.data import Data, Form, over_hours
@@ -127,7 +127,7 @@ def _factorise(
     awake = (state.rest < settings.WAKEFUL_ROUNDS)[:, None]
     # An hour that sleeps in the last block of those awake goes through `qp` with no cuts.
     held = state.cuts._replace(row=jnp.where(awake, state.cuts.row, -1))
-    # A slack cut adds nothing but inertia, so its penalty fades; gently, as a jump kicks the iterate.
+    # A slack cut adds nothing but inertia, so its penalty fades, but gently: a jump kicks.
     trend = jnp.where(z.risk.cuts > 0, settings.ACTIVE_GROWTH, settings.SLACK_DECAY)
     inputs = (
         held,
@@ -193,6 +193,7 @@ def _restart(state: State, forces: evidence.CutForces, context: Context) -> Stat
     dual += (moved.yearly.multipliers**2 / context.steps[1].multipliers).sum()
 
     force = (forces.x.p[:, :2] ** 2 + forces.x.q[:, :2] ** 2).sum(1)
+    force = divide(force, context.year.duration[None] ** 2)
     scale = metric.adapt(state.scale, z.yearly, force, jnp.sqrt(dual / primal), state.iteration)
     due = state.epoch >= jnp.minimum(
         settings.RESTART_SHARE * state.iteration, settings.LONGEST_EPOCH

@@ -12,7 +12,7 @@ from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver import driver, memory
+from jaxwdar.solver import derivative, driver, memory
 from jaxwdar.solver.data import Form, choose_form
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
@@ -42,7 +42,11 @@ def solve(
         warm = None
     memory.require(memory.needed(problem, form), problem, "The problem")
     path = None if checkpoint is None else Path(checkpoint)
-    return driver.run(problem, params, warm, form, options, progress, path)
+
+    def run(problem: Problem, params: Params, warm: Solution | None) -> Solution:
+        return driver.run(problem, params, warm, form, options, progress, path)
+
+    return derivative.differentiable(run, form)(problem, params, warm)
 
 
 def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:
@@ -57,8 +61,8 @@ def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:
     if params.approach == "passive" and not is_traced(problem.eta) and np.max(problem.eta) > 1:
         sample, hour = np.unravel_index(np.argmax(problem.eta), problem.eta.shape)
         raise InputError(
-            f"eta[{sample}, {hour}] is {np.max(problem.eta):g}, more than the inverter's rating, and "
-            "a passive unit cannot curtail. Clip eta at 1, or choose another approach."
+            f"eta[{sample}, {hour}] is {np.max(problem.eta):g}, more than the inverter's rating, "
+            "and a passive unit cannot curtail. Clip eta at 1, or choose another approach."
         )
 
     def widen(leaf: Array) -> Array:

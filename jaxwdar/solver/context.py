@@ -32,7 +32,7 @@ class Context(NamedTuple):
 
     @staticmethod
     def build(data: Data, scale: metric.Scale, form: Form) -> "Context":
-        year, penalty = master.years(data, form), scale.penalty()
+        year, penalty = master.years(data, form), scale.penalty(data.hours.duration)
         sunshine = each_unit(lambda year: master.sample_sums(year.sun, year), year)()
         sunshine = over_hours(sunshine, form)
         share = metric.shares(data, form)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxwdar.model.arrays import Array, is_traced, select
+from jaxwdar.model.arrays import is_traced, select
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
@@ -71,8 +71,7 @@ def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form:
     capacity = jnp.clip(capacity, problem.g_min, problem.g_max)
     with jax.default_matmul_precision("highest"):
         x = finish.polish(x, capacity, data, form, limits.tolerance)
-    policy = finish.as_policy(x, capacity, data, form, problem.load_nominal)
-    policy = jax.tree.map(lambda a: a[: problem.n_hours] if a.ndim == 2 else a, policy)
+    policy = finish.as_policy(x, capacity, data, form, problem)
     report = audit(problem, params, policy, tolerance=limits.tolerance)
 
     progress = monitor.progress

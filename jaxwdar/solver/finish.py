@@ -10,6 +10,7 @@ from jaxwdar.model.arrays import Array, divide, map_in_blocks
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.box import own_load
 from jaxwdar.model.policy import Policy
+from jaxwdar.model.problem import Problem
 from jaxwdar.solver import cuts, inverter, settings
 from jaxwdar.solver.data import Data, Form, Hours, Network, cast, own
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
@@ -18,9 +19,9 @@ from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 def polish(x: Setpoints, capacity: Array, data: Data, form: Form, tolerance: Array) -> Setpoints:
     """Set-points that meet the hard constraints exactly. All arguments are in 64 bits.
 
-    An hour over the network's limit moves toward the safest policy until it is within it; any other
-    moves toward the idle one for as long as it breaks no limit. The constraints are convex, so every
-    blend keeps the hard ones.
+    An hour over the network's limit moves toward the safest policy until it is within it; any
+    other moves toward the idle one for as long as it breaks no limit. The constraints are convex,
+    so every blend keeps the hard ones.
     """
     sun = jnp.stack([data.hours.centre[:, 0], data.hours.half[:, 0], 0 * data.hours.duration])
     full = Setpoints(capacity[:, None, None] * sun[None], jnp.zeros_like(x.q))
@@ -129,7 +130,7 @@ def _walk(
     return over, chord(over, near, far)
 
 
-def as_policy(x: Setpoints, capacity: Array, data: Data, form: Form, nominal: Array) -> Policy:
+def as_policy(x: Setpoints, capacity: Array, data: Data, form: Form, problem: Problem) -> Policy:
     """The set-points as (15), (16) write them: about the forecast, per unit of sun and per kW."""
     hours, network = data
     p, q = by_hour(x)
@@ -137,8 +138,10 @@ def as_policy(x: Setpoints, capacity: Array, data: Data, form: Form, nominal: Ar
     mean = hours.samples.mean(1)
     u, v = mean[:, :1], own(mean, network)
     by_sun = divide(1, hours.half[:, :1]) * form.has_recourse
-    by_load = divide(1, own(hours.half, network) * own_load(nominal, network.unit_load)[None])
-    return Policy(
+    by_load = divide(
+        1, own(hours.half, network) * own_load(problem.load_nominal, network.unit_load)[None]
+    )
+    padded = Policy(
         capacity_kw=capacity,
         p_cur0=sun[0] - p[:, 0] + u * (sun[1] - p[:, 1]) - v * p[:, 2],
         q0=q[:, 0] + u * q[:, 1] + v * q[:, 2],
@@ -147,3 +150,4 @@ def as_policy(x: Setpoints, capacity: Array, data: Data, form: Form, nominal: Ar
         alpha_q_g=-q[:, 1] * by_sun,
         alpha_q_d=q[:, 2] * by_load,
     )
+    return jax.tree.map(lambda a: a[: problem.n_hours] if a.ndim == 2 else a, padded)

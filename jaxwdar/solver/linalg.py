@@ -26,7 +26,7 @@ def inverse_root(matrix: Array) -> Array:
 
 
 def largest_eigenvalue(matrix: Array) -> Array:
-    """An upper bound, within a few percent, for a positive semidefinite matrix: `tr(M⁶⁴)^(1/64)`."""
+    """A close upper bound for a positive semidefinite matrix: `tr(M⁶⁴)^(1/64)`."""
 
     def square(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         power, bound, exponent = carry

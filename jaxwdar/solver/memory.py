@@ -16,6 +16,9 @@ SAMPLE_COPIES = 7  # in 64 bits
 ITERATE_COPIES = 7
 POINT_COPIES = 5
 FACTOR_COPIES = 1.1
+CUT_COPIES = 4  # the derivative's, in 64 bits
+NUMBERS_PER_UNIT_ROWS = 1500
+BORDER_NUMBERS = 30
 NUMBERS_PER_UNIT = 33  # in an `Iterate`, for each hour
 
 
@@ -35,6 +38,13 @@ def needed(problem: Problem, form: Form) -> int:
     offsets = sum(a[0].size for a in (problem.row_offset, problem.row_sun) if a is not None)
     inputs = SAMPLE_COPIES * (samples * (coordinates + units) + offsets / 2)
     return int(RUNTIME + form.hours * (8 * inputs + np.dtype(form.dtype).itemsize * working))
+
+
+def needed_for_derivative(problem: Problem, form: Form) -> int:
+    units, samples = problem.n_units, problem.n_samples
+    by_cut = CUT_COPIES * form.cuts * (6 * units + samples + problem.n_loads)
+    by_unit = units * (NUMBERS_PER_UNIT_ROWS + BORDER_NUMBERS * samples)
+    return int(RUNTIME + 8 * (form.hours * (by_cut + by_unit) + 6 * (units * (samples + 4)) ** 2))
 
 
 def available() -> int:

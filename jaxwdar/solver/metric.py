@@ -22,10 +22,11 @@ class Scale(NamedTuple):
     overall: Array
     size: Array  # n, kW
     price: Array  # n, from the budget's multiplier
-    hour: Array  # T
+    hour: Array  # T, per unit of duration
 
-    def penalty(self) -> Array:
-        return (self.overall * self.price / self.size)[:, None] * self.hour[None]
+    def penalty(self, duration: Array) -> Array:
+        weight = jnp.where(duration > 0, duration, 1)
+        return (self.overall * self.price / self.size)[:, None] * (self.hour * weight)[None]
 
 
 class Shares(NamedTuple):
@@ -116,7 +117,7 @@ def _hourly_gram(penalty: Array, year: Year, is_risk: Array, inertia: Array) -> 
 def adapt(scale: Scale, yearly: Yearly, force: Array, balance: Array, iteration: Array) -> Scale:
     """The scale for the next epoch.
 
-    `force` (n × T) is the square of the limits' force on each unit, and `balance` the distance that
+    `force` (n × T) is the square of the limits' force on each unit, per unit of duration, and `balance` the distance that
     the multipliers moved in the last epoch over the distance that the variables did.
     """
     ratio = settings.BALANCE * balance

@@ -5,7 +5,6 @@ limits exert in each hour. That is why one set of constants serves a house and a
 """
 
 import math
-import os
 from dataclasses import dataclass
 
 from jaxwdar.errors import InputError
@@ -37,7 +36,7 @@ class Options:
 # --- The iteration
 ROUND = 50  # steps between the adversary's turns, each followed by a factorisation
 REFLECTION = 1.9  # 1 is plain ADMM, 2 is Peaceman-Rachford
-ANCHOR_PULL = 0.45  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
+ANCHOR_PULL = 0.25  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
 RESTART_SHARE = 0.35  # restart when an epoch is this share of the run …
 LONGEST_EPOCH = 800  # … or this long
 SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
@@ -46,7 +45,7 @@ START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full o
 # --- The metric. Shares are of the penalty on the corners of the box.
 PENALTY = 26.0  # times (1 + budget price) ** PRICE_POWER, over the unit's size
 PRICE_POWER = 0.6
-CAPACITY_WEIGHT = 0.2  # of G against p and q
+CAPACITY_WEIGHT = 0.06  # of G against p and q
 SIGN_SHARE = 0.4
 BUDGET_SHARE = 0.6
 MOVE_SHARE = 0.8  # times the root of the part of the year that the adversary moves
@@ -105,15 +104,36 @@ HISTORY_GROWTH = 1.025  # … geometrically
 REPAIR_MARGIN = 0.9  # of the audit's limit
 WALK_TRIALS = 2
 
+# --- The derivative. Slacks are relative to the units' size, and κ to an hour's energy.
+SMOOTHING = 2e-6  # κ
+FIRST_SMOOTHING = 3e-5
+FIRST_PENALTY = 30.0  # splits the first κ between a slack and its multiplier
+KAPPA_FALL = 0.2  # in a full Newton step
+TO_BOUNDARY = 0.95
+CENTRED = 0.03  # the mean relative change of slacks and multipliers at which Newton's method stops
+MOST_NEWTON_STEPS = 150
+RISK_EMPHASIS = 0.1  # of the signs of λ and s, against the cuts
+LEAST_REACH = 0.01  # of the typical cut's
+TETHER = 1.0
+SPRING = 1e-2
+REACTIVE_COST = 1e-3
+COMPLIANCE = 1e-9
+YEARLY_COMPLIANCE = 1e-5  # the Schur complement resolves no stiffer row
+PIVOT_FLOOR = 1e-13
+REFINEMENTS = 3
+
+# --- Quick mode
+QUICK_HOURS = 96
+QUICK_EXTREMES = 3  # of each kind of stress
+QUICK_LOAD_STRATA = 3
+QUICK_LOAD_WEIGHT = 0.3  # against the sun, in standard deviations
+
 # --- Blocks of hours that fit the cache
 SEARCH_ELEMENTS = 2**19
+KKT_ELEMENTS = 2**19
 QP_ELEMENTS = 2**18
 
 # --- The process
 MOST_CPUS = 8
 CACHE_FROM_SECONDS = 0.2
 CHECKPOINT_SECONDS = 30.0
-
-for _k in list(globals()):
-    if _k.isupper() and _k in os.environ:
-        globals()[_k] = eval(os.environ[_k])
