@@ -7,11 +7,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxwdar import Options
 from jaxwdar.errors import InputError
 from jaxwdar.model.problem import Problem
+from jaxwdar.solver.sensitivities import Gradients, gradients
 from jaxwdar.solver.solution import Progress
 from jaxwdar.study import reliefs
 from jaxwdar.study.assessment import Assessment, OutOfSample
@@ -80,12 +82,9 @@ def _assess(
     if status == "not_converged":
         return dataclasses.replace(found, message=unconverged_message(solution))
 
-    slopes = None
+    slopes, warnings = None, []
     if study.sensitivities or (study.ac_correction and differentiable and not study.quick):
-        from jaxwdar.solver.sensitivities import gradients
-
-        _log.info("Differentiating the solution")
-        slopes = gradients(case.problem, params, solution, options)
+        slopes, warnings = _slopes(solved, options)
     binding = reliefs.find_reliefs(case, params, solution, slopes)
     table = (
         reliefs.sensitivity_table(case, params, slopes) if study.sensitivities and slopes else None
@@ -95,7 +94,7 @@ def _assess(
     if case.test is not None and not study.quick:
         _log.info("Replaying %s in AC", counted(len(case.test.years), "test year"))
         test = out_of_sample(case, params, solution.policy, case.test)
-    warnings = [*reliefs.relief_warnings(case, solution, binding), *_test_warnings(case, test)]
+    warnings += [*reliefs.relief_warnings(case, solution, binding), *_test_warnings(case, test)]
     if correction is not None and not correction.settled:
         warnings.append(f"{correction_text(correction)} Judge the answer by the AC test.")
     return dataclasses.replace(
@@ -106,6 +105,18 @@ def _assess(
         sensitivities=table,
         warnings=tuple(warnings),
     )
+
+
+def _slopes(solved: Solved, options: Options) -> tuple[Gradients | None, list[str]]:
+    """The derivatives, or a warning: their failure must not cost the user a finished solve."""
+    _log.info("Differentiating the solution")
+    try:
+        slopes = gradients(solved.case.problem, solved.case.study.params, solved.solution, options)
+    except InputError as error:
+        return None, [f"There are no sensitivities, and no worth in kW. {error}"]
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)):
+        return None, ["The derivative could not be found here. Try a tighter --tolerance."]
+    return slopes, []
 
 
 def _estimate(case: Case, options: Options, progress: Callable | None) -> Solved:

@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 
@@ -10,9 +11,12 @@ from jaxwdar.cli import main
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
+def run(tmp_path, tmp_path_factory, monkeypatch, capsys):
     """Run the command line in an empty folder."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
+    # JAX's devices are set once for a process, and other tests share this one.
+    jax.devices()
 
     def not_json(word):
         raise AssertionError(f"{word} is not JSON")
