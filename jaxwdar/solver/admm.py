@@ -11,13 +11,13 @@ import jax.numpy as jnp
 
 from jaxwdar.model.arrays import Array, block_of, divide, fill_blocks, map_in_blocks, select
 from jaxwdar.solver import cuts, evidence, hourly, master, metric, qp, settings
-from jaxwdar.solver.context import Context, each_unit
+from jaxwdar.solver.context import Context
 from jaxwdar.solver.data import Data, Form, over_hours
 from jaxwdar.solver.evidence import Evidence
 from jaxwdar.solver.hourly import Busy
-from jaxwdar.solver.master import Moves
 from jaxwdar.solver.setpoints import by_hour
 from jaxwdar.solver.state import Iterate, State, reordered
+from jaxwdar.solver.year import UNIT_AXIS
 
 
 def one_round(
@@ -39,56 +39,28 @@ def one_round(
 
 def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
     """One ADMM iteration: the multipliers move, then the hours and the master answer them."""
-    network, form, year = context.data.network, context.form, context.year
-    move_steps, yearly_steps = context.steps
+    network, form, steps = context.data.network, context.form, context.steps
 
     # (48), (49): the multipliers follow the residuals of the hours' rows and of the master's.
     hard = hourly.update_hard(z.x, z.yearly.capacity, z.hard, context.terms, form)
-    moves, multipliers = each_unit(partial(_master_multipliers, context=context), year)(
-        z.x.p, z.moves, z.yearly, move_steps, yearly_steps
-    )
-    ahead_hard, ahead_moves, ahead_multipliers = jax.tree.map(
-        lambda new, old: 2 * new - old,
-        (hard, moves, multipliers),
-        (z.hard, z.moves, z.yearly.multipliers),
+    moves, duals = context.per_unit(master.update_duals)(z.x.p, z.moves, z.yearly, z.duals, steps)
+    ahead_hard, *ahead = jax.tree.map(
+        lambda new, old: 2 * new - old, (hard, moves, duals), (z.hard, z.moves, z.duals)
     )
 
     # (41)-(43): every hour, at the master's prices.
-    prices, on_excess = each_unit(master.hourly_forces, year)(ahead_moves, ahead_multipliers)
+    prices, on_excess = context.prices(*ahead)
     gradient, pull = hourly.hard_forces(ahead_hard, context.terms)
     gradient = gradient._replace(p=gradient.p + prices)
     x, risk = hourly.update_setpoints(z.x, z.risk, gradient, context.terms, busy)
 
     # (46), (47): every unit, at the hours' pull on its capacity.
-    moves = moves._replace(excess=jnp.maximum(moves.excess - move_steps.excess * on_excess, 0))
-    on_yearly = context.yearly_forces(ahead_moves, ahead_multipliers, pull)
-    yearly = jax.vmap(partial(master.update_yearly, form=form), axis_name=master.UNIT_AXIS)(
-        z.yearly, on_yearly, yearly_steps, (network.g_min, network.g_max)
+    moves = moves._replace(excess=jnp.maximum(moves.excess - steps.moves.excess * on_excess, 0))
+    on_yearly = context.per_unit(master.yearly_forces)(*ahead, pull, context.sunshine)
+    yearly = jax.vmap(partial(master.update_yearly, form=form), axis_name=UNIT_AXIS)(
+        z.yearly, on_yearly, steps.yearly, (network.g_min, network.g_max)
     )
-    return Iterate(x, hard, risk, moves, yearly._replace(multipliers=multipliers))
-
-
-def _master_multipliers(
-    p: Array,
-    moves: Moves,
-    yearly: master.Yearly,
-    move_steps: Moves,
-    yearly_steps: master.Yearly,
-    year: master.Year,
-    context: Context,
-) -> tuple[Moves, Array]:
-    network, form = context.data.network, context.form
-    over = master.budget_excess(p, yearly, year, network.gamma) - moves.excess
-    lost = master.objective_excess(p, yearly, year, form)
-    sums = master.budget_sums(p, yearly.capacity, moves.excess, year, network.gamma)
-    rows = master.budget_rows(over_hours(sums, form), yearly, network)
-    moves = moves._replace(
-        budget=jnp.maximum(moves.budget + move_steps.budget * over, 0),
-        objective=jnp.clip(
-            moves.objective + move_steps.objective * lost, 0, master.move_weights(year)
-        ),
-    )
-    return moves, jnp.maximum(yearly.multipliers + yearly_steps.multipliers * rows, 0)
+    return Iterate(x, hard, risk, moves, yearly, duals)
 
 
 def _search(data: Data, state: State, form: Form) -> tuple[State, cuts.Finding]:
@@ -190,11 +162,18 @@ def _restart(state: State, forces: evidence.CutForces, context: Context) -> Stat
     dual += (sum(y**2 for y in moved.hard.signs) / (settings.SIGN_SHARE * penalty)).sum()
     on_cuts = jnp.maximum(z.risk.cuts, 0) - jnp.maximum(anchor.risk.cuts, 0)
     primal, dual = over_hours((primal, dual + (on_cuts**2 * state.cut_penalty).sum()), context.form)
-    dual += (moved.yearly.multipliers**2 / context.steps[1].multipliers).sum()
+    dual += (moved.duals.budget**2 / context.steps.duals.budget).sum()
 
     force = (forces.x.p[:, :2] ** 2 + forces.x.q[:, :2] ** 2).sum(1)
     force = divide(force, context.year.duration[None] ** 2)
-    scale = metric.adapt(state.scale, z.yearly, force, jnp.sqrt(dual / primal), state.iteration)
+    scale = metric.adapt(
+        state.scale,
+        z.yearly.capacity,
+        z.duals.budget[:, 0],
+        force,
+        jnp.sqrt(dual / primal),
+        state.iteration,
+    )
     due = state.epoch >= jnp.minimum(
         settings.RESTART_SHARE * state.iteration, settings.LONGEST_EPOCH
     )

@@ -12,7 +12,7 @@ from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver import derivative, driver, memory
+from jaxwdar.solver import derivative, driver, master, memory
 from jaxwdar.solver.data import Form, choose_form
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
@@ -79,5 +79,6 @@ def _fits(warm: Solution, problem: Problem, form: Form) -> bool:
     return (
         z.x.p.shape == (problem.n_units, 3, form.hours)
         and z.risk.x.shape[1] == samples + 1
+        and z.moves.excess.shape[1] == master.norm(form).sizes(samples)[0]
         and warm.state.cuts.point.shape[2] == problem.n_loads + 1
     )

@@ -76,6 +76,6 @@ def conflicts(problem: Problem, params: Params, solution: Solution) -> Conflicts
     # A budget takes part if its multiplier's force on output compares with the limits' force.
     slopes = [np.abs(a) for a in (problem.du_dp, problem.du_dp, problem.dz_dp) if a is not None]
     force = (by_row @ np.concatenate(slopes)).max()
-    prices = np.asarray(solution.state.z.yearly.multipliers)[:, 0]
+    prices = np.asarray(solution.state.z.duals.budget)[:, 0]
     units = np.flatnonzero(prices > PART_OF_CERTIFICATE * force)
     return Conflicts(hour[order], row[order], excess[hour[order]], units)

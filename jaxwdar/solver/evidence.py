@@ -9,11 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxwdar.model import adversary
 from jaxwdar.model.arrays import Array, block_of, divide, fill_blocks
 from jaxwdar.model.audit import SMALLEST_UNIT
 from jaxwdar.solver import hourly, inverter, master, settings
-from jaxwdar.solver.context import Context, each_unit
+from jaxwdar.solver.context import Context
 from jaxwdar.solver.data import over_hours
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 from jaxwdar.solver.state import State
@@ -60,9 +59,7 @@ def measure(
 ) -> Evidence:
     z, form = state.z, context.form
     bound, certificate = _dual_bounds(state, forces, context)
-    energy, budget = each_unit(
-        lambda p, yearly, year: _yearly_figures(p, yearly, year, context), context.year
-    )(z.x.p, z.yearly)
+    energy, budget = context.per_unit(master.figures)(z.x.p, z.moves, z.yearly)
     capacity = z.yearly.capacity
     available = context.sunshine[:, 0] * jnp.maximum(capacity, SMALLEST_UNIT * capacity.mean())
     priced = jnp.maximum(risk, 0) @ state.cut_multipliers().sum(1)
@@ -74,32 +71,11 @@ def measure(
         bound=bound,
         certificate=certificate,
         risk=worst[0],
-        priced_risk=priced + jnp.maximum(budget, 0) @ z.yearly.multipliers[:, 0],
+        priced_risk=priced + jnp.maximum(budget, 0) @ z.duals.budget[:, 0],
         budget=divide(budget, available).max(),
         crowded_risk=worst[1],
         capacity_scale=state.scale.size.sum(),
         energy_scale=state.scale.size @ context.sunshine[:, 0],
-    )
-
-
-def _yearly_figures(
-    p: Array, yearly: master.Yearly, year: master.Year, context: Context
-) -> tuple[Array, Array]:
-    """A unit's energy from below and its budget risk from above, at its current prices."""
-    network, form = context.data.network, context.form
-    shared = year.peers.sum(1, keepdims=True)
-    lost = jnp.maximum(master.objective_excess(p, yearly, year, form), 0) / shared
-    energy = (year.duration[None] * year.mean * p - master.move_weights(year) * lost).sum()
-    excess = jnp.maximum(master.budget_excess(p, yearly, year, network.gamma), 0)
-    sums = master.budget_sums(p, yearly.capacity, excess, year, network.gamma)
-    energy, sums = over_hours((energy, sums), form)
-    losses = sums[0] + sums[1:]
-    if form.joint:
-        losses = jax.lax.pmax(losses, master.UNIT_AXIS)
-    risk = adversary.tail_weights(losses, network.budget_beta) @ losses
-    return (
-        energy - network.epsilon * yearly.objective_price / shared[0, 0],
-        risk + yearly.budget_price * network.epsilon / network.budget_beta,
     )
 
 
@@ -111,8 +87,7 @@ def _dual_bounds(state: State, forces: CutForces, context: Context) -> tuple[Arr
     function of the capacities, and small reduced costs on the risk variables.
     """
     z, terms, form, network = state.z, context.terms, context.form, context.data.network
-    multipliers = z.yearly.multipliers
-    prices, on_excess = each_unit(master.hourly_forces, context.year)(z.moves, multipliers)
+    prices, on_excess = context.prices(z.moves, z.duals)
     hard, _ = hourly.hard_forces(z.hard, terms)
     unbalanced = Setpoints(hard.p + forces.x.p + prices, hard.q + forces.x.q)
     on_p, on_q = (
@@ -122,14 +97,14 @@ def _dual_bounds(state: State, forces: CutForces, context: Context) -> tuple[Arr
     passive = form.approach == "passive"
     best = inverter.best_value(on_p, on_q, terms.output, terms.room, form.inscribed, passive)
     pull = -best.sum((1, 2)) - z.hard.signs.p[:, 1] @ terms.half[0, 0]
-    on_yearly = context.yearly_forces(z.moves, multipliers, pull)
+    on_yearly = context.per_unit(master.yearly_forces)(z.moves, z.duals, pull, context.sunshine)
 
     # A variable whose reduced cost says "rise" may be up to twice what it is; one whose reduced
     # cost says "fall" may be zero.
     def rising(cost: Array, value: Array) -> Array:
         return (jnp.maximum(-cost, 0) * jnp.abs(value)).sum()
 
-    yearly = [(getattr(on_yearly, k), getattr(z.yearly, k)) for k in _RISK_VARIABLES]
+    yearly = [(on_yearly.prices, z.yearly.prices), (on_yearly.excess, z.yearly.excess)]
     if form.joint:
         yearly = [(cost.sum(0), value[0]) for cost, value in yearly]
     constant, doubt, pressure = over_hours(
@@ -150,6 +125,3 @@ def _dual_bounds(state: State, forces: CutForces, context: Context) -> tuple[Arr
     near = most(*(jnp.clip(capacity + d, network.g_min, network.g_max) for d in (-trust, trust)))
     factor, reach = settings.RISK_RANGE
     return near + doubt, most(network.g_min, network.g_max) + factor * doubt + reach * pressure
-
-
-_RISK_VARIABLES = ("objective_price", "budget_price", "excess")

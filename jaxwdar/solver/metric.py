@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwdar.model.arrays import Array, divide
+from jaxwdar.model.arrays import Array
 from jaxwdar.solver import master, settings
 from jaxwdar.solver.data import Data, Form, Network, excess_weight, over_hours
 from jaxwdar.solver.linalg import largest_eigenvalue
-from jaxwdar.solver.master import Moves, Year, Yearly
+from jaxwdar.solver.master import Duals, Steps, Yearly
+from jaxwdar.solver.year import Year, pooled
 
 
 class Scale(NamedTuple):
@@ -60,21 +61,26 @@ def shares(data: Data, form: Form) -> Shares:
 
 
 def master_steps(
-    penalty: Array, year: Year, sunshine: Array, share: Shares, network: Network, form: Form
-) -> tuple[Moves, Yearly]:
-    """One unit's step lengths: the inverse metric of each variable, and each row's penalty."""
-    move, weight = share.budget_moves, settings.CAPACITY_WEIGHT
+    penalty: Array, sunshine: Array, year: Year, share: Shares, network: Network, form: Form
+) -> Steps:
+    """One unit's step lengths."""
+    weight, norm = settings.CAPACITY_WEIGHT, master.norm(form)
     total, reach = over_hours((penalty.sum(), (penalty[None] * year.reach**2).sum()), form)
-    price_step = divide(1, move * reach)
+    reach += settings.LEAST_WIDTH**2 * total
     # The two moves of the sun share a slope and the capacity; each move has its m and the price.
-    on_budget = move * penalty / (4 + 2 * year.sun[1] ** 2 / weight)
+    on_budget = share.budget_moves * penalty / (4 + 2 * year.sun[1] ** 2 / weight)
     alone = jnp.broadcast_to(3 / (share.objective_moves * penalty), year.reach.shape)
-    on_excess = 1 / ((share.inertia * settings.BUDGET_SHARE + move) * penalty)
-    moves = Moves(on_excess[None], on_budget[None], 1 / master.pooled(alone, year, form))
+    rows = jnp.stack(jnp.broadcast_arrays(1 / pooled(alone, year, form), on_budget[None]))
+    in_budget = share.inertia * settings.BUDGET_SHARE * penalty
+    on_excess = 1 / (in_budget + share.budget_moves * penalty)
+    price = 1 / (jnp.stack([share.objective_moves, share.budget_moves]) * reach)
+    moves, radii, price = norm.step_lengths(rows, on_excess[None], price, year, form)
 
     count = len(year.sun_deviation)
     is_risk = (jnp.arange(count + 1) == 0).astype(penalty.dtype)
-    gram = over_hours(_hourly_gram(penalty, year, is_risk, share.inertia), form)
+    gram = over_hours(
+        _power_gram(penalty, year, is_risk) + norm.excess_gram(1 / in_budget, year), form
+    )
     sunshine = (1 - network.gamma) * sunshine
     gram += jnp.outer(sunshine, sunshine) / (settings.BUDGET_SHARE * weight * total)
     spread = jnp.maximum(jnp.diagonal(gram)[1:].mean(), settings.LEAST_SPREAD * gram[0, 0])
@@ -88,43 +94,39 @@ def master_steps(
     scale = jnp.where(is_risk > 0, 1, settings.SAMPLE_ROW_WEIGHT) / jnp.sqrt(jnp.diagonal(gram))
     largest = largest_eigenvalue(gram * jnp.outer(scale, scale))
     in_risk_row = (network.epsilon / network.budget_beta) ** 2 / price_room
-    return moves, Yearly(
+    budget_price = float(form.approach != "robust") * price[1] / (1 + price[1] * in_risk_row)
+    yearly = Yearly(
         capacity=1 / (weight * total * (1 + settings.SIGN_SHARE + share.coupling)),
-        objective_price=divide(1, share.objective_moves * reach),
-        budget_price=float(form.approach != "robust") * price_step / (1 + price_step * in_risk_row),
+        prices=jnp.stack([price[0], budget_price]),
         threshold=threshold_step,
         excess=jnp.full(count, excess_step),
-        multipliers=scale**2 / largest,
     )
+    return Steps(moves, yearly, Duals(scale**2 / largest, radii))
 
 
-def _hourly_gram(penalty: Array, year: Year, is_risk: Array, inertia: Array) -> Array:
-    """The budget rows' Gram matrix in their share of the metric on real power and on `m`."""
+def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
+    """The budget rows' Gram matrix in their share of the metric on real power."""
     step = year.duration**2 / (settings.BUDGET_SHARE * penalty)
     u = jnp.concatenate([year.mean[1:2], year.sun_deviation])
     v = jnp.concatenate([year.mean[2:3], year.load_deviation])
-    k = 1 / inertia
-    cross = jnp.outer(is_risk, k * v @ step)
     return (
-        (1 + 2 * k) * (u * step[None]) @ u.T
-        + (1 + k) * (v * step[None]) @ v.T
-        + (1 + 3 * k) * step.sum() * jnp.outer(is_risk, is_risk)
-        + cross
-        + cross.T
+        (u * step[None]) @ u.T + (v * step[None]) @ v.T + step.sum() * jnp.outer(is_risk, is_risk)
     )
 
 
-def adapt(scale: Scale, yearly: Yearly, force: Array, balance: Array, iteration: Array) -> Scale:
+def adapt(
+    scale: Scale, capacity: Array, price: Array, force: Array, balance: Array, iteration: Array
+) -> Scale:
     """The scale for the next epoch.
 
-    `force` (n × T) is the square of the limits' force on each unit, per unit of duration, and `balance` the distance that
-    the multipliers moved in the last epoch over the distance that the variables did.
+    `price` is each budget's multiplier, `force` (n × T) the square of the limits' force per unit of
+    duration, and `balance` how far the multipliers moved in the last epoch over how far the
+    variables did.
     """
     ratio = settings.BALANCE * balance
     change = ratio**settings.ADAPTATION * jnp.maximum(ratio / settings.RUNAWAY, 1)
     change = jnp.clip(change, 1 / settings.LARGEST_CHANGE, settings.LARGEST_CHANGE)
     change = jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
-    capacity, price = yearly.capacity, yearly.multipliers[:, 0]
     size = jnp.maximum(capacity, settings.SMALLEST_SIZE * capacity.mean())
     felt = jnp.sqrt(scale.size @ force / scale.size.sum()) / (1 + price.mean())
     return Scale(

@@ -4,6 +4,7 @@ It has the ADMM's variables and its last cuts. The polygon's facets are rows of 
 objective's `m` are variables. Every row must not be positive.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,11 +13,11 @@ import numpy as np
 
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.model.limits import inverter_polygon
-from jaxwdar.solver import cuts, master
-from jaxwdar.solver.context import each_unit
+from jaxwdar.solver import cuts, master, moves_l1
 from jaxwdar.solver.data import Data, Form, excess_weight
 from jaxwdar.solver.setpoints import CORNERS, mix
 from jaxwdar.solver.state import State
+from jaxwdar.solver.year import MOVES, each_unit, years
 
 # A unit's variables in an hour. The set-points come last, so that a triangular factor keeps the
 # cuts, which see nothing else, to its last rows.
@@ -85,20 +86,20 @@ def local_matrix(form: Form) -> tuple[np.ndarray, np.ndarray]:
         for k in range(3):
             add(none, (m, -unit[k]))
     for m in (BUDGET_M, OBJECTIVE_M):
-        for k, move in enumerate(master.MOVES):
+        for k, move in enumerate(MOVES):
             add(none, (m, -unit[k]), (P, -move))
     return np.stack([row for row, _ in rows]), np.array([on for _, on in rows], float)
 
 
 # The budget's loss (1, u, v) from a unit's variables, short of the term in G.
 BUDGET_LOSS = np.zeros((3, LOCAL))
-BUDGET_LOSS[:, P], BUDGET_LOSS[:, BUDGET_M] = -np.eye(3), np.eye(3)[:, :1] - master.MOVES.T
+BUDGET_LOSS[:, P], BUDGET_LOSS[:, BUDGET_M] = -np.eye(3), np.eye(3)[:, :1] - MOVES.T
 
 
 def build(data: Data, held: cuts.Cuts, form: Form, gamma_shift: Array) -> Program:
     """`gamma_shift` (n) is added to each unit's γ, so that each budget has its own derivative."""
     hours, network = data
-    year = master.years(data, form)
+    year = years(data, form)
     units, count = len(network.g_min), hours.samples.shape[1]
     share = (1 - network.gamma - gamma_shift)[None, :, None]
     dt, sun, mean, reach = (
@@ -115,7 +116,7 @@ def build(data: Data, held: cuts.Cuts, form: Form, gamma_shift: Array) -> Progra
     def on_moves(values: Array, last: bool) -> Array:
         return jnp.pad(values, [(0, 0), (0, 0), (size - 3, 0) if last else (size - 6, 3)])
 
-    on_capacity += on_moves(share * (sun @ master.MOVES.T)[:, None], last=False)
+    on_capacity += on_moves(share * (sun @ MOVES.T)[:, None], last=False)
     on_shared = jnp.stack([on_capacity, on_moves(-reach, True), on_moves(-reach, False)], axis=3)
 
     matrix, constant = jax.vmap(lambda c, hour: cuts.coefficients(c, hour, network, form))(
@@ -126,7 +127,7 @@ def build(data: Data, held: cuts.Cuts, form: Form, gamma_shift: Array) -> Progra
         [by_unit.reshape(*constant.shape, -1), matrix[..., 6 * units :]], axis=2
     )
 
-    lengths = 1 - mean @ master.MOVES.T
+    lengths = 1 - mean @ MOVES.T
     output = jnp.concatenate([0 * mean, -lengths, mean, 0 * mean], axis=2) * dt[:, None, None]
     u = jnp.broadcast_to(year.sun_deviation.T[:, None], (len(dt), units, count))
     deviations = jnp.stack([0 * u, u, year.load_deviation.transpose(2, 0, 1)], axis=3)
@@ -184,14 +185,14 @@ def forces(multipliers: Rows, like: Variables, program: Program, form: Form) -> 
 
 def from_admm(state: State, data: Data, program: Program, form: Form) -> tuple[Variables, Rows]:
     """The ADMM's variables and multipliers, in this program's terms."""
-    z, year = state.z, master.years(data, form)
+    z, year = state.z, years(data, form)
     yearly, moves = z.yearly, z.moves
-    lost = -mix(master.MOVES, z.x.p) - yearly.objective_price[:, None, None] * year.reach
+    lost = -mix(MOVES, z.x.p) - yearly.prices[:, :1, None] * year.reach
     local = jnp.concatenate([moves.excess, jnp.maximum(lost, 0), z.x.p, z.x.q], axis=1)
     v = Variables(
         local=local.transpose(2, 0, 1),
         risk=z.risk.x,
-        shared=jnp.stack([yearly.capacity, yearly.objective_price, yearly.budget_price], axis=1),
+        shared=jnp.concatenate([yearly.capacity[:, None], yearly.prices], axis=1),
         tail=jnp.concatenate([yearly.threshold[:, None], yearly.excess], axis=1),
     )
 
@@ -208,13 +209,13 @@ def from_admm(state: State, data: Data, program: Program, form: Form) -> tuple[V
     corners = jnp.concatenate([facets, on_p, -on_p], axis=2).reshape(len(p), -1, p.shape[-1])
     signs = z.hard.signs
     opposite = [] if form.has_recourse else [-signs.p[:, 1:2]]
-    on_excess = each_unit(master.hourly_forces, year)(moves, yearly.multipliers)[1]
-    unmoved = each_unit(master.move_weights, year)() - moves.objective
+    on_excess = each_unit(partial(master.hourly_forces, form=form), year)(moves, z.duals)[1]
+    unmoved = each_unit(moves_l1.lengths, year)() - moves.objective
     parts = [corners, signs.p[:, 1:2], *opposite, signs.p[:, 2:], signs.q[:, 1:]]
     local = jnp.concatenate([*parts, on_excess, unmoved, moves.budget, moves.objective], axis=1)
-    bounds = jnp.zeros((len(p), 3 + yearly.multipliers.shape[1]))
+    bounds = jnp.zeros((len(p), 3 + z.duals.budget.shape[1]))
     y = Rows(
-        local.transpose(2, 0, 1), state.cut_multipliers(), -z.risk.floor, yearly.multipliers, bounds
+        local.transpose(2, 0, 1), state.cut_multipliers(), -z.risk.floor, z.duals.budget, bounds
     )
     y = jax.tree.map(lambda a: jnp.maximum(a, 0), y)
 

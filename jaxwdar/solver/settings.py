@@ -38,8 +38,9 @@ ROUND = 50  # steps between the adversary's turns, each followed by a factorisat
 REFLECTION = 1.9  # 1 is plain ADMM, 2 is Peaceman-Rachford
 ANCHOR_PULL = 0.25  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
 RESTART_SHARE = 0.35  # restart when an epoch is this share of the run …
-LONGEST_EPOCH = 800  # … or this long
+LONGEST_EPOCH = 1600  # … or this long
 SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
+CONE_STEPS = 5  # of Newton's method, in the Euclidean master's projection
 START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
 
 # --- The metric. Shares are of the penalty on the corners of the box.
@@ -50,6 +51,7 @@ SIGN_SHARE = 0.4
 BUDGET_SHARE = 0.6
 MOVE_SHARE = 0.8  # times the root of the part of the year that the adversary moves
 LEAST_MOVE = 0.03
+LEAST_WIDTH = 1e-3  # of the box, so that the prices of distance can fall where it has none
 MOVE_INERTIA = 8.0  # of the budget's m, which mostly rests at zero
 SAMPLE_ROW_WEIGHT = 1.2  # of the budget's sample rows against its risk row
 THRESHOLD_STEP = 0.8  # of the budget's τ …

@@ -10,8 +10,9 @@ from jaxwdar.solver import qp, settings
 from jaxwdar.solver.cuts import Cuts
 from jaxwdar.solver.data import Data, Form, Network, cast
 from jaxwdar.solver.hourly import Hard, Risk
-from jaxwdar.solver.master import Moves, Yearly
+from jaxwdar.solver.master import Duals, Yearly, norm
 from jaxwdar.solver.metric import Scale
+from jaxwdar.solver.moves_l1 import Moves
 from jaxwdar.solver.setpoints import CORNERS, Setpoints
 
 
@@ -23,6 +24,7 @@ class Iterate(NamedTuple):
     risk: Risk
     moves: Moves
     yearly: Yearly
+    duals: Duals
 
 
 class State(NamedTuple):
@@ -41,7 +43,7 @@ class State(NamedTuple):
 
 
 # Which axis of each array is the hour, as a prefix of `State`.
-_AXES: Any = (Iterate(2, 2, 0, 2, None), Scale(None, None, None, 0))  # type: ignore[arg-type]
+_AXES: Any = (Iterate(2, 2, 0, 2, None, None), Scale(None, None, None, 0))  # type: ignore[arg-type]
 HOUR_AXES = State(_AXES[0], _AXES[0], 0, 0, 0, _AXES[1], None, None)  # type: ignore[arg-type]
 
 
@@ -66,19 +68,16 @@ def cold(data: Data, form: Form) -> State:
     capacity = _first_guess(network)
     sun = jnp.stack([hours.centre[:, 0], hours.half[:, 0], zeros(count)])
     three, four = zeros(units, 3, count), zeros(units, len(CORNERS), count)
+    excess, moved, radii = norm(form).sizes(samples)
+    # Above the objective's slope, the price of distance leaves the samples where they are.
+    prices = jnp.stack([capacity.sum() + zeros(units) if form.joint else capacity, zeros(units)], 1)
     z = Iterate(
         x=Setpoints(capacity[:, None, None] * sun[None], three),
         hard=Hard((four, four, four), Setpoints(three, three)),
         risk=Risk(zeros(count, samples + 1), zeros(count, samples + 1), zeros(count, form.cuts)),
-        moves=Moves(three, three, three),
-        yearly=Yearly(
-            capacity,
-            capacity.sum() + zeros(units) if form.joint else capacity,
-            zeros(units),
-            zeros(units),
-            zeros(units, samples),
-            zeros(units, samples + 1),
-        ),
+        moves=Moves(zeros(units, excess, count), *[zeros(units, moved, count)] * 2),
+        yearly=Yearly(capacity, prices, zeros(units), zeros(units, samples)),
+        duals=Duals(zeros(units, samples + 1), zeros(units, 2, radii)),
     )
     slots = jnp.zeros((count, form.cuts), jnp.int32)
     size = jnp.maximum(capacity, settings.SMALLEST_SIZE * capacity.mean())
@@ -121,7 +120,7 @@ def warm(earlier: State, data: Data, form: Form) -> State:
     yearly = z.yearly._replace(capacity=jnp.clip(z.yearly.capacity, network.g_min, network.g_max))
     if form.approach == "robust":
         risk = risk._replace(x=0 * risk.x, floor=0 * risk.floor)
-        yearly = yearly._replace(budget_price=0 * yearly.budget_price)
+        yearly = yearly._replace(prices=yearly.prices.at[:, 1].set(0))
     z = z._replace(risk=risk, yearly=yearly)
     return state._replace(
         z=z,
