@@ -87,11 +87,11 @@ def priced_cvar(
     price: Array,
     risk: tuple[Array, Array],
     norm: str,
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array]:
     """The left side of (35) at one price, which bounds the worst-case CVaR from above.
 
     `values` (N or 1, by K) are the rows at the centre of the box, and `risk` is `(ε, β)`.
-    Also returns the bound's slope in the price, and each row's largest loss.
+    Also returns the bound's slope in the price.
     """
     epsilon, beta = risk
     losses = values + gains(slopes, outcomes, half, price, norm)
@@ -99,7 +99,7 @@ def priced_cvar(
     weights = tail_weights(worst, beta)
     points = worst_points(slopes[losses.argmax(1)], outcomes, half[None], price, norm)
     slope = epsilon / beta - weights @ length(points - outcomes, norm)
-    return price * epsilon / beta + weights @ worst, slope, losses.max(0)
+    return price * epsilon / beta + weights @ worst, slope
 
 
 def minimise_over_price(
@@ -146,7 +146,7 @@ def worst_case_cvar(
 ) -> tuple[Array, Array]:
     """`sup_P CVaR_β[max_k Z_k]` over the ball, to within `accuracy` from above, and its price."""
     return minimise_over_price(
-        lambda price: priced_cvar(values, slopes, outcomes, half, price, risk, norm)[:2],
+        lambda price: priced_cvar(values, slopes, outcomes, half, price, risk, norm),
         highest_price(slopes, half, norm),
         accuracy,
     )

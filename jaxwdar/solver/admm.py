@@ -66,11 +66,10 @@ def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
 def _search(data: Data, state: State, form: Form) -> tuple[State, cuts.Finding]:
     """The adversary's turn, over every row of every hour."""
     (hours, network), z = data, state.z
-    block = settings.SEARCH_ELEMENTS // (len(network.rows.constant) * sum(hours.samples.shape[1:]))
     found = map_in_blocks(
         lambda hour: cuts.separate(*hour, network, form),
         (by_hour(z.x), z.risk.x, state.cuts, z.risk.cuts, hours),
-        block,
+        cuts.search_block(data),
     )
     matters = found.violated | (z.risk.cuts > 0).any(1)
     rest = jnp.where(matters, 0, state.rest + 1)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxwdar.model import adversary
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.solver import settings
-from jaxwdar.solver.data import Form, Hours, Network, excess_weight, own
+from jaxwdar.solver.data import Data, Form, Hours, Network, excess_weight, own
 from jaxwdar.solver.setpoints import Setpoints
 
 ROUNDING = 16  # a gain of fewer units in the last place is noise
@@ -60,6 +60,12 @@ def coefficients(cuts: Cuts, hour: Hours, network: Network, form: Form) -> tuple
     if hour.row_sun is not None:
         constant += hour.row_sun[k] * outcome[:, 0]
     return jnp.where(k[:, None] >= 0, matrix, 0), jnp.where(k >= 0, constant, -1)
+
+
+def search_block(data: Data) -> int:
+    """How many hours the adversary looks at together."""
+    per_hour = len(data.network.rows.constant) * sum(data.hours.samples.shape[1:])
+    return settings.SEARCH_ELEMENTS // per_hour
 
 
 def affine_rows(x: Setpoints, hour: Hours, network: Network) -> tuple[Array, Array]:

@@ -1,7 +1,6 @@
 """The implicit derivative of a solve, as JAX's forward rule; reverse mode is its transpose."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +14,7 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import finish, memory, program, smoothing
+from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import Form, cast, prepare
 from jaxwdar.solver.program import Program
 from jaxwdar.solver.setpoints import Setpoints
@@ -43,7 +43,7 @@ def as_program(
     return program.build(prepare(problem, params, form), held, form, shift)
 
 
-@partial(jax.jit, static_argnames="form")
+@Compiled
 def linearise(problem: Problem, params: Params, solution: Solution, form: Form) -> Smoothed:
     """The smoothed optimum beside a solution. Unless both are sound, it is marked unconverged."""
 
@@ -60,7 +60,7 @@ def poison(point: Smoothed) -> Array:
     return jnp.where(point.converged, 1.0, jnp.nan)
 
 
-@partial(jax.jit, static_argnames="form")
+@Compiled
 def tangents(
     inputs: tuple[Problem, Params], change: Any, state: State, point: Smoothed, form: Form
 ) -> tuple[Policy, Array]:

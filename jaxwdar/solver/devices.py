@@ -37,6 +37,8 @@ def configure(
             "the same coordinator (host:port) and count, above 1, and its own id from 0."
         )
     _cache_compilations()
+    # The factorisations are small, and the library's own threads would only spin beside XLA's.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         jax.config.update("jax_num_cpu_devices", cpu_devices or min(_cores(), settings.MOST_CPUS))
     except RuntimeError:

@@ -18,6 +18,7 @@ from jaxwdar.model.problem import Problem
 from jaxwdar.solver import admm, devices, finish, memory, qp, settings, solution, stopping
 from jaxwdar.solver import state as states
 from jaxwdar.solver.checkpoint import Checkpoint
+from jaxwdar.solver.compiling import Compiled, is_staging
 from jaxwdar.solver.data import Data, Form, cast, prepare, vector_multiple
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
@@ -36,7 +37,7 @@ class Loop(NamedTuple):
 LOOP_AXES = Loop(states.HOUR_AXES, None)
 
 
-@partial(jax.jit, static_argnames="form")
+@Compiled
 def begin(problem: Problem, params: Params, warm: Solution | None, form: Form) -> tuple[Data, Loop]:
     data = cast(prepare(problem, params, form), form.dtype)
     state = states.cold(data, form)
@@ -47,7 +48,7 @@ def begin(problem: Problem, params: Params, warm: Solution | None, form: Form) -
     return data, Loop(state, stopping.start())
 
 
-@partial(jax.jit, static_argnames="form", donate_argnames="workspace")
+@partial(Compiled, donate_argnames="workspace")
 def advance(
     data: Data, loop: Loop, workspace: qp.Factor, limits: Limits, form: Form
 ) -> tuple[Loop, qp.Factor]:
@@ -62,7 +63,7 @@ def advance(
     ), workspace
 
 
-@partial(jax.jit, static_argnames="form")
+@Compiled
 def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form: Form) -> Solution:
     """The iterate as an audited policy. Its status is `RUNNING` if more rounds are needed."""
     state, monitor = loop
@@ -70,7 +71,7 @@ def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form:
     x, capacity = cast((state.z.x, state.z.yearly.capacity), jnp.float64)
     capacity = jnp.clip(capacity, problem.g_min, problem.g_max)
     with jax.default_matmul_precision("highest"):
-        x = finish.polish(x, capacity, data, form, limits.tolerance)
+        x = finish.polish(x, state.z.risk.x[:, 0], capacity, data, form, limits.tolerance)
     policy = finish.as_policy(x, capacity, data, form, problem)
     report = audit(problem, params, policy, tolerance=limits.tolerance)
 
@@ -108,11 +109,10 @@ def run(
     progress: Callable[[Progress], None] | None = None,
     checkpoint: Path | None = None,
 ) -> Solution:
-    # Under a caller's `jit` even constant inputs give traced results.
-    if is_traced((problem, params, warm, jnp.zeros(()) + 0)):
+    if is_staging() or is_traced((problem, params, warm)):
         limits = Limits(float(options.tolerance), options.max_iterations, False)
         # Each member of a batch screens its own hours and stops in its own time.
-        one_by_one = jax.custom_batching.sequential_vmap(partial(_run_traced, form=form))
+        one_by_one = jax.custom_batching.sequential_vmap(lambda *inputs: _run_traced(*inputs, form))
         return one_by_one(problem, params, warm, limits)
     saved = None if checkpoint is None else Checkpoint(checkpoint, (problem, params), form)
     result = _run_on_host(problem, params, warm, form, options, progress, saved)
@@ -121,7 +121,7 @@ def run(
     return result
 
 
-@partial(jax.jit, static_argnames="form")
+@Compiled
 def _run_traced(
     problem: Problem, params: Params, warm: Solution | None, limits: Limits, form: Form
 ) -> Solution:
@@ -135,7 +135,7 @@ def _run_traced(
         result = conclude(problem, params, loop, limits, form)
         return loop._replace(monitor=_resume(loop.monitor)), workspace, result
 
-    shapes = jax.eval_shape(partial(conclude, form=form), problem, params, loop, limits)
+    shapes = jax.eval_shape(lambda *inputs: conclude(*inputs, form), problem, params, loop, limits)
     blank = jax.tree.map(lambda s: jnp.full(s.shape, RUNNING, s.dtype), shapes)
     start = (loop, states.workspace(data, form), blank)
     return jax.lax.while_loop(lambda c: c[2].status_code == RUNNING, attempt, start)[2]

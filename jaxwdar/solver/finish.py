@@ -1,12 +1,14 @@
 """From the last iterate to a policy: hard constraints made exact, stragglers repaired, and no
 reactive power spent where nothing needs it."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxwdar.model import adversary
-from jaxwdar.model.arrays import Array, divide, map_in_blocks
+from jaxwdar.model.arrays import Array, divide, map_in_blocks, select
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.box import own_load
 from jaxwdar.model.policy import Policy
@@ -16,8 +18,10 @@ from jaxwdar.solver.data import Data, Form, Hours, Network, cast, own
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 
-def polish(x: Setpoints, capacity: Array, data: Data, form: Form, tolerance: Array) -> Setpoints:
-    """Set-points that meet the hard constraints exactly. All arguments are in 64 bits.
+def polish(
+    x: Setpoints, prices: Array, capacity: Array, data: Data, form: Form, tolerance: Array
+) -> Setpoints:
+    """Set-points that meet the hard constraints exactly. `prices` are the hours' λ.
 
     An hour over the network's limit moves toward the safest policy until it is within it; any
     other moves toward the idle one for as long as it breaks no limit. The constraints are convex,
@@ -36,10 +40,15 @@ def polish(x: Setpoints, capacity: Array, data: Data, form: Form, tolerance: Arr
         _inside_polygon(y, safe, capacity, form) for y in (_within_sun(x, full, data, form), full)
     )
 
-    low = cast((by_hour(x), by_hour(safe), by_hour(idle), data.hours), form.dtype)
-    network, limit = cast((data.network, LIMITS["network"] * tolerance), form.dtype)
-    block = settings.SEARCH_ELEMENTS // (len(network.rows.constant) * sum(low[3].samples.shape[1:]))
-    over, share = map_in_blocks(lambda hour: _walk(*hour, network, form, limit), low, block)
+    aim = settings.REPAIR_MARGIN * LIMITS["network"] * tolerance
+    ends, (hours, network), aim = cast(
+        (tuple(map(by_hour, (x, safe, idle))), data, aim), form.dtype
+    )
+    over, share = map_in_blocks(
+        lambda hour: _walk(*hour, network, form, aim),
+        (ends, prices, hours),
+        cuts.search_block(data),
+    )
     return jax.tree.map(
         lambda x, safe, idle: x + share[None, None] * (jnp.where(over[None, None], safe, idle) - x),
         x,
@@ -79,55 +88,61 @@ def _inside_polygon(x: Setpoints, safe: Setpoints, capacity: Array, form: Form) 
     return jax.tree.map(lambda x, safe: x + share * (safe - x), x, safe)
 
 
+class Trial(NamedTuple):
+    share: Array  # of the way to `safe` or `idle`
+    price: Array  # λ
+    risk: Array  # the bound on the worst-case CVaR at that price
+
+
 def _walk(
-    x: Setpoints,
-    safe: Setpoints,
-    idle: Setpoints,
-    hour: Hours,
-    network: Network,
-    form: Form,
-    limit: Array,
+    ends: tuple[Setpoints, ...], price: Array, hour: Hours, network: Network, form: Form, aim: Array
 ) -> tuple[Array, Array]:
-    """Whether the hour is over the limit, and how far it goes toward `safe` or else `idle`.
+    """Whether the hour's risk is over `aim`, and how far it goes toward `safe` or else `idle`.
 
-    The risk is convex along the way, so the chord between a point that meets the aim and one that
-    does not crosses the aim at a point that meets it.
+    The bound on the risk is convex in the set-points and the price together. So the chord between a
+    trial that meets a target and one that does not crosses the target at a point that meets it.
     """
-    margin = settings.REPAIR_MARGIN * limit
+    outcomes, levels = hour.samples * hour.half[None], (network.epsilon, network.beta)
 
-    def risk(over: Array, share: Array) -> Array:
-        blend = jax.tree.map(lambda x, a, b: x + share * (jnp.where(over, a, b) - x), x, safe, idle)
-        values, slopes = cuts.affine_rows(blend, hour, network)
-        if form.approach == "robust":
-            return adversary.box_maximum(values, slopes, hour.half).max()
-        outcomes, levels = hour.samples * hour.half[None], (network.epsilon, network.beta)
-        return adversary.worst_case_cvar(
-            values, slopes, outcomes, hour.half, levels, form.norm, limit - margin
-        )[0]
+    def attempt(over: Array, share: Array, price: Array) -> Trial:
+        x = jax.tree.map(lambda x, a, b: x + share * (jnp.where(over, a, b) - x), *ends)
+        values, slopes = cuts.affine_rows(x, hour, network)
+        highest = adversary.highest_price(slopes, hour.half, form.norm)
+        price = jnp.clip(price, 0, highest * (form.approach != "robust"))
+        bound = adversary.priced_cvar(values, slopes, outcomes, hour.half, price, levels, form.norm)
+        return Trial(share, price, bound[0])
 
-    def chord(over: Array, near: tuple, far: tuple) -> Array:
-        aim = jnp.where(over, margin, 0)
-        crossing = near[0] + (far[0] - near[0]) * divide(aim - near[1], far[1] - near[1])
-        repair = jnp.where(far[1] < aim, crossing, 0)
-        relax = jnp.where(far[1] <= aim, far[0], jnp.where(near[1] < aim, crossing, near[0]))
-        return jnp.where(over, repair, relax)
+    def chord(over: Array, near: Trial, far: Trial) -> tuple[Array, Array]:
+        target = jnp.where(over, aim, 0)
+        crossing = divide(target - near.risk, far.risk - near.risk)
+        repair = jnp.where(far.risk < target, crossing, 0)
+        relax = jnp.where(far.risk <= target, 1, jnp.where(near.risk < target, crossing, 0))
+        part = jnp.where(over, repair, relax)
+        return near.share + part * (far.share - near.share), near.price + part * (
+            far.price - near.price
+        )
 
-    def trial(k: Array, carry: tuple) -> tuple:
+    def step(k: Array, carry: tuple[Array, Trial, Trial]) -> tuple[Array, Trial, Trial]:
+        """Try the iterate; then the far end, at the lowest and the highest price; then chords."""
         over, near, far = carry
-        share = jnp.where(k < 2, k.astype(limit.dtype), chord(over, near, far))
-        found = (share, risk(over, share))
-        over = jnp.where(k == 0, found[1] > margin, over)
-        is_near = (k == 0) | ((k > 1) & ~over & (share < far[0]))
-        near = jax.tree.map(lambda a, b: jnp.where(is_near, a, b), found, near)
-        far = jax.tree.map(lambda a, b: jnp.where(is_near, b, a), found, far)
-        return over, near, far
+        opening = (
+            (k > 0).astype(aim.dtype),
+            jnp.where(k == 0, price, jnp.where(k == 1, 0, jnp.inf)),
+        )
+        found = attempt(over, *select(k < 3, opening, chord(over, near, far)))
+        over = jnp.where(k == 0, found.risk > aim, over)
+        is_near = (k == 0) | ((k > 2) & ~over & (found.share < far.share))
+        is_far = (
+            (k == 1) | ((k == 2) & (found.risk < far.risk)) | ((k > 2) & over & (found.share > 0))
+        )
+        return over, select(is_near, found, near), select(is_far, found, far)
 
-    blank = (jnp.zeros_like(limit),) * 2
-    trials = jnp.int32(2 + settings.WALK_TRIALS)
+    blank = Trial(*[jnp.zeros_like(aim)] * 3)
+    trials = jnp.int32(3 + settings.CHORDS)
     over, near, far = jax.lax.fori_loop(
-        jnp.int32(0), trials, trial, (jnp.array(False), blank, blank)
+        jnp.int32(0), trials, step, (jnp.array(False), blank, blank)
     )
-    return over, chord(over, near, far)
+    return over, chord(over, near, far)[0]
 
 
 def as_policy(x: Setpoints, capacity: Array, data: Data, form: Form, problem: Problem) -> Policy:

@@ -42,6 +42,7 @@ class Terms(NamedTuple):
     output: Array  # the most p / G at each corner; 1 × 4 × T
     room: Array  # the most |q| / G there
     penalty: Array  # n × 1 × T
+    compliance: Array  # the inverse penalty of one corner
     steps: Setpoints  # the inverse metric; zero for what the approach or the box holds at zero
 
 
@@ -65,7 +66,14 @@ def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
         p=jnp.where(free, 1 / (penalty * (own_share + coupling)), 0),
         q=jnp.where(free & reactive, 1 / (penalty * own_share), 0),
     )
-    return Terms(half, output, inverter.reactive_room(output, form.inscribed), penalty, steps)
+    return Terms(
+        half,
+        output,
+        inverter.reactive_room(output, form.inscribed),
+        penalty,
+        len(CORNERS) / penalty,
+        steps,
+    )
 
 
 def factorise(
@@ -94,17 +102,22 @@ def factorise(
 def update_hard(x: Setpoints, capacity: Array, hard: Hard, terms: Terms, form: Form) -> Hard:
     """The dual update of (42): project onto the constraints, and keep what was cut off."""
     weight, capacity = settings.CAPACITY_WEIGHT, capacity[:, None, None]
-    rho = terms.penalty / len(CORNERS)
+    inverse = terms.compliance
     y_p, y_q, y_g = hard.corners
-    # The cone is scale-free, so the projection can work on multipliers and needs no division.
     point = (
-        y_p + rho * mix(CORNERS, x.p),
-        y_q + rho * mix(CORNERS, x.q),
-        y_g * (1 / weight) + rho * capacity,
+        mix(CORNERS, x.p) + inverse * y_p,
+        mix(CORNERS, x.q) + inverse * y_q,
+        capacity + inverse / weight * y_g,
     )
     passive = form.approach == "passive"
     near = inverter.project(point, terms.output, terms.room, weight, form.inscribed, passive)
-    corners = (point[0] - near[0], point[1] - near[1], weight * (point[2] - near[2]))
+    # Ending on a division makes XLA store the result. After a product it would repeat the whole
+    # projection in each of the twelve terms that use it.
+    corners = (
+        (point[0] - near[0]) / inverse,
+        (point[1] - near[1]) / inverse,
+        weight * (point[2] - near[2]) / inverse,
+    )
 
     rho, direction = settings.SIGN_SHARE * terms.penalty, SIGNS.astype(x.p.dtype)
     half = jnp.where(IS_SUN, terms.half, 0)

@@ -1,6 +1,5 @@
 """Every slope of a solution's capacity and energy, from one linearisation."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import derivative, smoothing
 from jaxwdar.solver.api import checked
+from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import Form, choose_form
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.smoothing import Smoothed
@@ -57,7 +57,7 @@ def gradients(
     return result
 
 
-@partial(jax.jit, static_argnames="form")
+@Compiled
 def _pull_back(problem: Problem, params: Params, state: State, point: Smoothed, form: Form) -> list:
     def build(params: Params, g_min: Array, g_max: Array, by_cut: Array, gamma: Array) -> tuple:
         built = derivative.as_program(problem, params, state, form, gamma)

@@ -104,7 +104,7 @@ HISTORY_GROWTH = 1.025  # … geometrically
 
 # --- The finish
 REPAIR_MARGIN = 0.9  # of the audit's limit
-WALK_TRIALS = 2
+CHORDS = 2
 
 # --- The derivative. Slacks are relative to the units' size, and κ to an hour's energy.
 SMOOTHING = 2e-6  # κ
