@@ -82,7 +82,8 @@ def _assess(
     if status == "not_converged":
         return dataclasses.replace(found, message=unconverged_message(solution))
 
-    slopes, warnings = None, []
+    slopes = None
+    warnings: list[str] = []
     if study.sensitivities or (study.ac_correction and differentiable and not study.quick):
         slopes, warnings = _slopes(solved, options)
     binding = reliefs.find_reliefs(case, params, solution, slopes)

@@ -39,7 +39,7 @@ class Solved(NamedTuple):
 class _Comparison(NamedTuple):
     problem: Problem  # corrected afresh
     mismatch: np.ndarray  # of the problem that was solved, like `AGREEMENT`
-    count: int  # of the points that bind
+    binding: int  # how many points bind
     converged: bool
     remembered: model_error.Points  # those, and the last points of rows that bound earlier
 
@@ -88,7 +88,7 @@ def solve_case(
         if settled or last:
             stored.remove()
             figures = (*found.mismatch.tolist(), *first.tolist())
-            report = Correction(settled, this.number, found.count, *figures)
+            report = Correction(settled, this.number, found.binding, *figures)
             return Solved(case, warm, iterations, report)
         tolerance = min(excess / SHRINK, tolerance) if excess > SHRINK else 0.0
         offsets = (found.problem.row_offset, found.problem.row_sun)

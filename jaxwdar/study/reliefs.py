@@ -96,9 +96,9 @@ def _network(
         limit, room = _row_relief(case, params, int(row))
         groups.setdefault(limit, {})[int(row)] = room
     for (kind, place, action, step, unit, default), members in groups.items():
-        rows, room = list(members), np.array(list(members.values()))
-        worth = {output: float(values[rows] @ room) for output, values in by_row.items()}
-        by_hour = price[:, rows] @ room
+        rows, rooms = list(members), np.array(list(members.values()))
+        worth = {output: float(values[rows] @ rooms) for output, values in by_row.items()}
+        by_hour = price[:, rows] @ rooms
         hours = np.argsort(-by_hour, kind="stable")[: np.count_nonzero(by_hour > 0)]
         figures = (worth["energy_kwh"], worth.get("capacity_kw"))
         yield Relief(kind, place, action, step, unit, *figures, tuple(hours.tolist()), default)

@@ -90,8 +90,10 @@ def _ac_year(case: Case, params: Params, p: np.ndarray, q: np.ndarray, load: np.
     voltage = np.maximum(flow.voltage - high, low - flow.voltage)
     found = {"voltage": _worst(voltage, [watched.name for watched in site.network.voltages])}
     loading = None
-    if conductors:
-        found["thermal"] = _worst(100 * (flow.loading - full), [c.element for c in conductors])
+    if conductors and flow.loading is not None:
+        found["thermal"] = _worst(
+            100 * np.subtract(flow.loading, full), [c.element for c in conductors]
+        )
         loading = flow.loading.max(axis=1)
     if case.study.export_kw is not None:
         found["export"] = _worst((flow.export_kw - export)[:, None], ["the substation"])
@@ -104,6 +106,7 @@ def _relaxed(case: Case, params: Params, load: np.ndarray, *limits: float) -> tu
     assert site is not None and case.allowance is not None
     nothing = np.zeros((len(load), case.problem.n_units))
     before = site.flow(nothing, nothing, load)
+    assert before.loading is not None
     low, high = np.fmin(before.voltage, limits[0]), np.fmax(before.voltage, limits[1])
     full, export = np.fmax(before.loading, limits[2]), np.fmax(before.export_kw, limits[3])
     room = beyond_limit(case, params, np.arange(case.problem.n_rows), case.allowance)
@@ -128,7 +131,7 @@ def _replay(case: Case, names: Sequence[str], years: list[_Year]) -> Replay:
     for kind in years[0].excess:
         excess = np.where(unsolved, -np.inf, np.stack([year.excess[kind][0] for year in years]))
         broken = excess > thresholds[kind]
-        year, hour = np.unravel_index(excess.argmax(), excess.shape)
+        year, hour = divmod(int(excess.argmax()), excess.shape[1])
         breaches[kind] = Breach(
             share=float((broken | unsolved).mean()),
             worst=float(excess.max()) if broken.any() else 0.0,

@@ -7,12 +7,13 @@ import hashlib
 import logging
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxwdar.errors import InputError
+from jaxwdar.model.arrays import Array
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 from jaxwdar.model.problem_file import read_arrays, write_arrays
@@ -25,8 +26,8 @@ class Round(NamedTuple):
     tolerance: float
     iterations: int  # of the rounds before it
     first_mismatch: np.ndarray
-    row_offset: np.ndarray
-    row_sun: np.ndarray
+    row_offset: Array
+    row_sun: Array
 
 
 class RoundFile:
@@ -39,17 +40,17 @@ class RoundFile:
             self._path = checkpoint.with_suffix(".round.npz")
             digest = hashlib.sha256(repr((params, tolerance, problem.inscribed)).encode())
             for array in problem.arrays().values():
-                digest.update(np.ascontiguousarray(array))
+                digest.update(np.ascontiguousarray(array).data)
             self._marks = {"format_version": FORMAT_VERSION, "study": digest.hexdigest()}
 
     def read(self) -> Round | None:
         if self._path is None or not self._path.exists():
             return None
         try:
-            stored = read_arrays(self._path, None)
+            arrays = read_arrays(self._path, None)
         except InputError:
-            stored = {}
-        stored = {key: value if value.ndim else value.item() for key, value in stored.items()}
+            arrays = {}
+        stored: dict[str, Any] = {key: a if a.ndim else a.item() for key, a in arrays.items()}
         if {key: stored.pop(key, None) for key in self._marks} != self._marks:
             message = f"{self._path} is damaged or from another study, and is not used."
             warnings.warn(message, stacklevel=2)

@@ -34,17 +34,17 @@ def test_the_results_are_those_of_the_library(run, problem):
 
 
 def test_slopes_and_the_worth_of_a_ceiling_agree_with_solving_again(run, problem, arrays):
-    tight = ("--tolerance", 0.01)
+    tight = ("--tolerance", 0.1)
     done = run("assess", problem, "--sensitivities", *tight)
     assert "+0.01 p.u. on the upper limit: +" in done.out
-    moved = run("assess", problem, "--v-max", 1.0505, *tight).summary["energy_kwh"]
-    slope = (moved - done.summary["energy_kwh"]) / 0.0005
+    moved = run("assess", problem, "--v-max", 1.052, *tight).summary["energy_kwh"]
+    slope = (moved - done.summary["energy_kwh"]) / 0.002
     assert done.summary["sensitivities"]["energy_kwh"]["v_max"] == pytest.approx(slope, rel=0.03)
 
     (ceiling,) = [r for r in done.summary["binding_limits"] if r["kind"] == "ceiling"]
-    np.savez(problem, **arrays | {"g_max": arrays["g_max"] + [ceiling["step"], 0]})
+    np.savez(problem, **arrays | {"g_max": arrays["g_max"] + [5 * ceiling["step"], 0]})
     gain = run("assess", problem, *tight).summary["energy_kwh"] - done.summary["energy_kwh"]
-    assert ceiling["energy_kwh"] == pytest.approx(gain, rel=0.03)
+    assert 5 * ceiling["energy_kwh"] == pytest.approx(gain, rel=0.03)
 
 
 def test_an_infeasible_problem_names_its_hour_and_limit(run, problem, arrays):
@@ -59,7 +59,7 @@ def test_an_infeasible_problem_names_its_hour_and_limit(run, problem, arrays):
 
 
 def test_the_last_iterate_is_written_and_marked(run, problem):
-    done = run("assess", problem, "--max-iterations", 1, "--tolerance", 1e-6)
+    done = run("assess", problem, "--max-iterations", 1, "--tolerance", 0.1)
     assert (done.code, done.summary["status"]) == (4, "not_converged")
     assert np.load("results/policy.npz")["status"] == "not_converged"
     assert "--max-iterations" in done.err
