@@ -44,17 +44,21 @@ class Risk:
     def add(self, values, slopes, outcomes):
         """Rows `values + slopes·ξ` (N × K and K × D) over the box around `outcomes` (N × D)."""
         low, high = outcomes.min(0, keepdims=True), outcomes.max(0, keepdims=True)
-        # Under l1 the best multipliers are the same for every sample.
-        everyone = np.arange(len(outcomes))
-        for group in everyone[None] if self.norm == "l1" else everyone[:, None]:
+        allowed = self.threshold + _column(self.excess)
+        if self.norm == "l1":
+            # The best multipliers are the same for every sample.
             up, down = (cp.Variable(slopes.shape, nonneg=True) for _ in range(2))
-            here, rest = outcomes[group], slopes - up + down
-            loss = values[group] + here @ slopes.T + (high - here) @ up.T + (here - low) @ down.T
-            self.constraints.append(loss <= self.threshold + _column(self.excess[group]))
-            if self.norm == "l1":
-                self.constraints += [rest <= self.price, -rest <= self.price]
-            else:
-                self.constraints.append(cp.norm(rest, 2, axis=1) <= self.price)
+            moved = (high - outcomes) @ up.T + (outcomes - low) @ down.T
+            rest = slopes - up + down
+            self.constraints += [rest <= self.price, -rest <= self.price]
+        else:
+            sample, row = np.indices((len(outcomes), slopes.shape[0])).reshape(2, -1)
+            up, down = (cp.Variable((len(row), slopes.shape[1]), nonneg=True) for _ in range(2))
+            here = outcomes[sample]
+            moved = cp.sum(cp.multiply(high - here, up) + cp.multiply(here - low, down), axis=1)
+            moved = cp.reshape(moved, (len(outcomes), -1), order="C")
+            self.constraints.append(cp.norm(slopes[row] - up + down, 2, axis=1) <= self.price)
+        self.constraints.append(values + outcomes @ slopes.T + moved <= allowed)
 
 
 def worst_case_cvar(values, slopes, outcomes, epsilon, beta, norm="l1", robust=False):

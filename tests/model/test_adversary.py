@@ -1,0 +1,50 @@
+"""The worst-case CVaR, against its dual program and against closed forms."""
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from oracles import explicit
+
+from jaxwdar.model import adversary
+
+worst_case_cvar = jax.jit(adversary.worst_case_cvar, static_argnames="norm")
+seeds = st.integers(0, 10**6)
+norms = pytest.mark.parametrize("norm", ["l1", "l2"])
+
+
+def rows(seed):
+    """Three rows and five samples in four coordinates, one of them with a box of zero width."""
+    rng = np.random.default_rng(seed)
+    outcomes = rng.uniform(-1, 1, (5, 4)) * [1, 0.1, 0.5, 0]
+    outcomes -= (outcomes.min(0) + outcomes.max(0)) / 2
+    return 0.3 * rng.standard_normal((1, 3)), rng.standard_normal((3, 4)), outcomes
+
+
+def worst(values, slopes, outcomes, epsilon, beta, norm):
+    risk = (float(epsilon), float(beta))
+    return float(worst_case_cvar(values, slopes, outcomes, outcomes.max(0), risk, norm, 1e-9)[0])
+
+
+@norms
+@given(seed=seeds, epsilon=st.sampled_from([1e-3, 0.03, 0.3]), beta=st.floats(0.05, 1))
+def test_against_the_dual_program(norm, seed, epsilon, beta):
+    expected = explicit.worst_case_cvar(*rows(seed), epsilon, beta, norm)
+    assert worst(*rows(seed), epsilon, beta, norm) == pytest.approx(expected, abs=1e-6)
+
+
+@norms
+@given(seed=seeds, tail=st.integers(1, 5))
+def test_a_ball_of_no_radius_gives_the_mean_of_the_worst_samples(norm, seed, tail):
+    values, slopes, outcomes = rows(seed)
+    expected = np.sort((values + outcomes @ slopes.T).max(1))[-tail:].mean()
+    assert worst(*rows(seed), 0, tail / 5, norm) == pytest.approx(expected, abs=1e-7)
+
+
+@norms
+@given(seed=seeds)
+def test_a_huge_ball_gives_the_worst_corner(norm, seed):
+    values, slopes, outcomes = rows(seed)
+    expected = (values + np.abs(slopes) @ outcomes.max(0)).max()
+    assert worst(*rows(seed), 10, 0.5, norm) == pytest.approx(expected, abs=1e-7)

@@ -1,0 +1,164 @@
+"""Derivatives of `solve`, and `solve` under JAX's transformations."""
+
+import logging
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles.compare import CAPACITY, ENERGY
+from oracles.explicit import exact
+from problems import random_problem
+
+import jaxwdar
+from jaxwdar import InputError, Options, Params, Problem, solve
+from jaxwdar.model.params import PARAMETERS
+
+STEPS = {"epsilon": 5e-4, "beta": 5e-3, "gamma": 2e-3, "v_min": 5e-4, "v_max": 5e-4}
+# Scaling one of these arrays by 1 + x gives a derivative that two exact solves can check.
+SCALED = ("g_min", "g_max", "du_dp", "du_dq", "du_dload")
+SCALE_STEP = 5e-3
+NAMES = (*PARAMETERS, *SCALED)
+PROBLEM = random_problem(2)
+PROBLEM = PROBLEM.replace(g_min=PROBLEM.g_min * np.array([5, 1, 1, 1]))
+START = np.array([0.01, 0.15, 0.1, 0.95, 1.05, 1, 1, 1, 1, 1])
+
+
+def inputs(x):
+    scaled = {name: getattr(PROBLEM, name) * x[5 + k] for k, name in enumerate(SCALED)}
+    return PROBLEM.replace(**scaled), Params(*x[:5])
+
+
+def outputs(found):
+    return jnp.concatenate([jnp.stack([found.energy, found.total_capacity]), found.capacity])
+
+
+def answer(x):
+    return outputs(solve(*inputs(x)))
+
+
+@pytest.fixture(scope="module")
+def jacobian():
+    with jax.numpy_rank_promotion("raise"):
+        return np.asarray(jax.jacrev(answer)(START))
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_against_differences_of_the_explicit_program(jacobian, name):
+    column = NAMES.index(name)
+    step = STEPS.get(name, SCALE_STEP)
+    shift = step * np.eye(len(START))[column]
+    low, middle, high = (np.asarray(outputs(exact(*inputs(START + k * shift)))) for k in (-1, 0, 1))
+    assert jacobian[0, column] == pytest.approx((high - low)[0] / (2 * step), rel=0.03)
+    # Capacities have kinks: any slope between the two one-sided ones is right.
+    least, most = np.sort([(middle - low) / step, (high - middle) / step], axis=0)[:, 1:]
+    margin = 0.05 * np.maximum(np.abs(least), np.abs(most)).max()
+    np.testing.assert_array_less(least - margin, jacobian[1:, column])
+    np.testing.assert_array_less(jacobian[1:, column], most + margin)
+
+
+def test_forward_mode_agrees_with_reverse_mode(jacobian):
+    direction = np.random.default_rng(0).standard_normal(len(START)) * START
+    np.testing.assert_allclose(
+        jax.jvp(answer, (START,), (direction,))[1], jacobian @ direction, 1e-4
+    )
+
+
+def test_one_unit_in_one_hour_with_one_sample_has_a_closed_form():
+    """With no reactance the unit spends its budget to the last: `r (1 − γ) η G = headroom`."""
+    r, eta, load, one = 1e-3, 0.8, 20.0, np.ones((1, 1))
+    problem = Problem(
+        du_dp=r * one,
+        du_dq=0 * one,
+        du_dload=-r * one,
+        u0=[1.0],
+        eta=eta * one,
+        load=load * one[None],
+        load_nominal=[30.0],
+        unit_load=[0],
+        g_min=[0.0],
+        g_max=[1000.0],
+    )
+    energy = (1.05**2 - 1) / r + load
+    capacity = energy / (0.9 * eta)
+    found, pull_back = jax.vjp(lambda p: outputs(solve(problem, p))[:2], Params())
+    assert found.tolist() == [pytest.approx(energy, ENERGY), pytest.approx(capacity, CAPACITY)]
+    by_v_max = 2 * 1.05 / r
+    expected = [(0, 0, 0, 0, by_v_max), (0, 0, capacity / 0.9, 0, by_v_max / (0.9 * eta))]
+    for cotangent, slopes in zip(jnp.eye(2), expected, strict=True):
+        assert jax.tree.leaves(pull_back(cotangent)) == pytest.approx(slopes, rel=0.01, abs=0.5)
+
+
+def test_the_documented_example(tmp_path):
+    PROBLEM.save(tmp_path / "problem.npz")
+    problem = jaxwdar.Problem.load(tmp_path / "problem.npz")
+    params = jaxwdar.Params(epsilon=0.01, beta=0.1, gamma=0.1, v_min=0.95, v_max=1.05)
+    solution = jaxwdar.solve(problem, params)
+    slopes = jax.grad(lambda p: jaxwdar.solve(problem, p).total_capacity)(params)
+    assert solution.status == "solved"
+    assert slopes.epsilon < 0 < slopes.beta and slopes.v_max > 0
+
+
+def test_jit_of_vmap_agrees_with_an_eager_loop():
+    def energy(gamma):
+        found = solve(PROBLEM, Params(gamma=gamma))
+        return found.energy, found.status == "solved"
+
+    both = jax.value_and_grad(energy, has_aux=True)
+    (values, solved), slopes = jax.jit(jax.vmap(both))(jnp.array([0.05, 0.2, -1.0]))
+    # A traced value cannot be refused in time, so it gives NaN.
+    assert solved.tolist() == [True, True, False] and np.isnan([values[2], slopes[2]]).all()
+    for k, gamma in enumerate([0.05, 0.2]):
+        (value, _), slope = both(gamma)
+        assert (values[k], slopes[k]) == (pytest.approx(value, 1e-4), pytest.approx(slope, 0.01))
+
+
+@pytest.mark.slow
+def test_the_two_risk_levels_share_the_slope_of_one(jacobian):
+    params = Params(*START[:5], beta_curtailment=START[1])
+    slopes = jax.grad(lambda p: solve(PROBLEM, p).energy)(params)
+    assert slopes.beta + slopes.beta_curtailment == pytest.approx(jacobian[0, 1], rel=0.01)
+    step = STEPS["beta"]
+    low, high = (
+        exact(PROBLEM, params.replace(beta_curtailment=START[1] + d)).energy for d in (-step, step)
+    )
+    assert slopes.beta_curtailment == pytest.approx((high - low) / (2 * step), rel=0.03)
+
+
+@pytest.mark.parametrize("name", ["eta", "load", "load_nominal"])
+def test_an_input_that_is_not_differentiated_raises(name):
+    with pytest.raises(InputError, match=name):
+        jax.grad(lambda a: solve(PROBLEM.replace(**{name: a})).energy)(getattr(PROBLEM, name))
+
+
+@pytest.mark.parametrize("setting", [{"norm": "l2"}, {"master": "joint"}], ids=str)
+def test_a_model_that_is_not_differentiated_raises(setting):
+    with pytest.raises(InputError, match=next(iter(setting))):
+        jax.grad(lambda p: solve(PROBLEM, p).energy)(Params(**setting))
+
+
+@pytest.mark.parametrize(
+    ("params", "options"),
+    [(Params(v_min=1.04), Options()), (Params(), Options(max_iterations=50))],
+    ids=["infeasible", "not converged"],
+)
+def test_an_unsolved_problem_has_no_ordinary_gradient(params, options):
+    assert solve(PROBLEM, params, options).status != "solved"
+    slopes = jax.grad(lambda p: solve(PROBLEM, p, options).total_capacity)(params)
+    assert all(math.isnan(getattr(slopes, name)) for name in PARAMETERS)
+
+
+def test_new_values_recompile_nothing(caplog):
+    def value_and_slopes(problem, params, options):
+        solve(problem, params, options)
+        return jax.grad(lambda p: solve(problem, p, options).energy)(params)
+
+    value_and_slopes(PROBLEM, Params(), Options())
+    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+        jax.jit(lambda a: a + 1)(0)
+        assert any("Compiling" in message for message in caplog.messages)
+        caplog.clear()
+        params = Params(epsilon=0, beta=1, gamma=0.2, v_min=0.94, v_max=np.float32(1.04))
+        value_and_slopes(random_problem(5), params, Options(tolerance=2))
+    assert [message for message in caplog.messages if "Compiling" in message] == []
