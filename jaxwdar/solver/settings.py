@@ -36,19 +36,19 @@ class Options:
 # --- The iteration
 ROUND = 50  # steps between the adversary's turns, each followed by a factorisation
 REFLECTION = 1.9  # 1 is plain ADMM, 2 is Peaceman-Rachford
-ANCHOR_PULL = 0.25  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
-RESTART_SHARE = 0.35  # restart when an epoch is this share of the run …
+ANCHOR_PULL = 0.33  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
+RESTART_SHARE = 0.3  # restart when an epoch is this share of the run …
 LONGEST_EPOCH = 1600  # … or this long
 SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
 CONE_STEPS = 5  # of Newton's method, in the Euclidean master's projection
 START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
 
 # --- The metric. Shares are of the penalty on the corners of the box.
-PENALTY = 26.0  # times (1 + budget price) ** PRICE_POWER, over the unit's size
+PENALTY = 30.0  # times (1 + budget price) ** PRICE_POWER, over the unit's size
 PRICE_POWER = 0.6
-CAPACITY_WEIGHT = 0.06  # of G against p and q
+CAPACITY_WEIGHT = 0.08  # of G against p and q
 SIGN_SHARE = 0.4
-BUDGET_SHARE = 0.6
+BUDGET_SHARE = 0.9
 MOVE_SHARE = 0.8  # times the root of the part of the year that the adversary moves
 LEAST_MOVE = 0.03
 LEAST_WIDTH = 1e-3  # of the box, so that the prices of distance can fall where it has none
@@ -60,7 +60,7 @@ PRICE_STEP = 0.25  # … and its λ, against the squared norms of their rows
 LEAST_SPREAD = 0.01  # stands in for the sample rows' norm when the samples do not differ
 NEW_STIFFNESS = 5.0  # a cut's penalty times its squared norm, at first
 ACTIVE_GROWTH = 1.5  # it grows by this factor in each round that finds the cut active …
-CUT_STIFFNESS = 35.0  # … up to this
+CUT_STIFFNESS = 25.0  # … up to this
 SLACK_DECAY = 0.5  # and falls by this factor otherwise …
 SLACK_STIFFNESS = 0.3  # … down to this
 LEAST_DISTANCE = 0.1  # scales an hour's λ when none of its cuts has moved
@@ -82,7 +82,7 @@ CUTS_PER_UNIT = 2.3
 SPARE_CUTS = 24
 ROOMY_ELEMENTS = 2**19  # a problem this small gets a buffer that no vertex can overfill
 NEW_CUTS_SHARE = 1 / 6  # of the buffer, in a round
-SECOND_CHOICE = 0.3  # the priority of a row that is not its sample's worst
+SECOND_CHOICE = 0.6  # the priority of a row that is not its sample's worst
 WAKEFUL_ROUNDS = 3  # an hour with no violated or active cut for this long skips its cuts
 CROWDED_ROUNDS = 6  # a buffer that is full of active cuts for this long is enlarged …
 GROWTH = 1.5  # … by this factor
