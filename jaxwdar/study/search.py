@@ -18,6 +18,10 @@ SMALLEST_MOVE = 0.004
 MARGIN = 0.012
 PULL = 4.0  # of the energy, in reaches: a step along a target is this times the sine between them
 STIFFNESS = 400.0  # of the penalty on a missed target
+# Where a limit is slack the policy is not unique, and a stand-in's slope tells the way better than
+# the distance. So distances are doubled for each step that stays on one side of the targets.
+MOST_GAIN = 16.0
+MEMORY = 0.3  # the share of the last step's direction that is kept in each target's
 MOMENTUM = 0.9
 INNER_STEPS = 2000
 NARROWEST_BRACKET = 1e-3
@@ -46,8 +50,7 @@ def climb(attempt: Callable[[np.ndarray], Trial | None], place: np.ndarray, step
 
     Returns whether the search came to rest before its steps ran out.
     """
-    schedule = optax.linear_schedule(FIRST_REACH, LAST_REACH, max(steps - 2, 1))
-    reach, move, met = FIRST_REACH, np.zeros_like(place), False
+    course, met = _Course(steps), False
     solved_at = np.ones_like(place)  # a bolder problem is feasible if any is
     for step in range(steps):
         trial, left = attempt(place), steps - step - 1
@@ -56,15 +59,9 @@ def climb(attempt: Callable[[np.ndarray], Trial | None], place: np.ndarray, step
             break
         if trial is None:
             ahead = (place + solved_at) / 2
-            reach = max(reach / 2, SMALLEST_MOVE)
+            course.reach /= 2
         else:
-            solved_at, slopes = place, _normalised(trial.slopes())
-            reach = min(reach, float(schedule(step)))
-            ahead = np.asarray(_best_nearby(place, slopes, reach))
-            if (ahead - place) @ move < 0:
-                reach /= 2
-                ahead = np.asarray(_best_nearby(place, slopes, reach))
-            move = ahead - place
+            solved_at, ahead = place, course.ahead(place, trial, step)
         at_rest = np.abs(ahead - place).max() < SMALLEST_MOVE
         if trial is not None and not met and (at_rest or left == 1) and place.any():
             # Before saying that the targets cannot be met, try the most cautious values of all.
@@ -75,12 +72,42 @@ def climb(attempt: Callable[[np.ndarray], Trial | None], place: np.ndarray, step
     return False
 
 
+class _Course:
+    """What the steps so far have taught about how far to trust the next slopes."""
+
+    def __init__(self, steps: int) -> None:
+        self.reach, self._gain = FIRST_REACH, 1.0
+        self._schedule = optax.linear_schedule(FIRST_REACH, LAST_REACH, max(steps - 2, 1))
+        self._last: tuple[bool, np.ndarray, np.ndarray] | None = None
+
+    def ahead(self, place: np.ndarray, trial: Trial, step: int) -> np.ndarray:
+        slopes = _normalised(trial.slopes())
+        met, move, normals = self._last or (None, np.zeros_like(place), slopes.excess_slope)
+        normals = _unit(MEMORY * normals + (1 - MEMORY) * slopes.excess_slope)
+        self._gain = min(2 * self._gain, MOST_GAIN) if met == trial.met else max(self._gain / 2, 1)
+        slopes = Slopes(slopes.energy, self._gain * slopes.excess, normals)
+        self.reach = min(self.reach, float(self._schedule(step)))
+        ahead = np.asarray(_best_nearby(place, slopes, self.reach))
+        if (ahead - place) @ move < 0:
+            self.reach /= 2
+            ahead = np.asarray(_best_nearby(place, slopes, self.reach))
+        self._last = (trial.met, ahead - place, normals)
+        return ahead
+
+
+def _unit(vectors: np.ndarray) -> np.ndarray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
+
+
 def _normalised(slopes: Slopes) -> Slopes:
-    """Unit slopes, so that each excess is a distance. A missing slope points to bolder values."""
+    """Unit slopes, so that each excess is a distance."""
     both = np.nan_to_num(np.vstack([slopes.energy, slopes.excess_slope]))
     lengths = np.linalg.norm(both, axis=1)
-    both[lengths == 0] = 1
-    both /= np.linalg.norm(both, axis=1, keepdims=True)
+    # Bolder values give more energy and more risk: a slope that denies both is noise, or missing.
+    if not (both[0] > 0).any():
+        both[0] = 1
+    both[~(both > 0).any(axis=1)] = both[0]
+    both = _unit(both)
     # A target further away than the cube is wide pulls no harder than one at that distance.
     distance = slopes.excess / np.maximum(lengths[1:], np.abs(slopes.excess) + np.finfo(float).tiny)
     return Slopes(both[0], distance, both[1:])

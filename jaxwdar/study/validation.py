@@ -15,11 +15,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwdar import Options, Params, Policy, Problem, solve
+from jaxwdar import Options, Params, Policy, Problem
 from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import Array
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.series import SampleSet
+from jaxwdar.solver.api import checked
+from jaxwdar.solver.data import choose_form
+from jaxwdar.solver.derivative import differentiable
 from jaxwdar.study.assessment import Assessment, Replay
 from jaxwdar.study.case import Case
 from jaxwdar.study.control import inverter_output, row_values
@@ -96,12 +99,16 @@ def linearise(
     ranks = target_ranks(goal.targets, hours.shape[1])
     weights = np.stack([rank_weights(rank, hours.shape[1]) for rank in ranks.values()])
 
-    def figures(values: Array) -> Array:
-        moved = params.replace(**dict(zip(goal.vary, values, strict=True)))
-        again = solve(case.problem, moved, options, warm=solution)
+    def figures(values: dict[str, Array]) -> Array:
+        problem, moved = checked(case.problem, params.replace(**values))
+        # The derivative of `solve`, attached to the solution in hand instead of a second solve.
+        known = differentiable(lambda *given: given[-1], choose_form(problem, moved, options))
+        again = known(problem, moved, solution)
         return jnp.append(again.energy, (weights * ranked(moved, again.policy)).sum(axis=1))
 
-    slopes = np.asarray(jax.jacrev(figures)(np.array([getattr(params, n) for n in goal.vary])))
+    _, pull_back = jax.vjp(figures, {name: getattr(params, name) for name in goal.vary})
+    by_figure = [pull_back(unit)[0] for unit in np.eye(1 + len(ranks))]
+    slopes = np.array([[each[name] for name in goal.vary] for each in by_figure])
     excess = [
         _depth_excess(name, goal, replay, own, params)
         if name in DEPTHS
