@@ -66,8 +66,9 @@ def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
 def _search(data: Data, state: State, form: Form) -> tuple[State, cuts.Finding]:
     """The adversary's turn, over every row of every hour."""
     (hours, network), z = data, state.z
+    separate = partial(cuts.separate, network=network, form=form)
     found = map_in_blocks(
-        lambda hour: cuts.separate(*hour, network, form),
+        lambda hour: separate(*hour),
         (by_hour(z.x), z.risk.x, state.cuts, z.risk.cuts, hours),
         cuts.search_block(data),
     )
@@ -107,8 +108,10 @@ def _factorise(
         hours,
     )
     block = hourly.qp_block(workspace)
-    factorise = jax.vmap(lambda hour: hourly.factorise(*hour, network, context.form))
-    factor = fill_blocks(lambda at: factorise(block_of(inputs, at, block)), workspace, block, count)
+    factorise = jax.vmap(partial(hourly.factorise, network=network, form=context.form))
+    factor = fill_blocks(
+        lambda at: factorise(*block_of(inputs, at, block)), workspace, block, count
+    )
 
     def rescaled(it: Iterate) -> Iterate:
         """The same multipliers under the new penalties."""

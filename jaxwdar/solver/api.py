@@ -51,7 +51,7 @@ def solve(
 
 def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:
     """The inputs, validated and in 64 bits, so that every caller shares one compiled program."""
-    if not jax.config.jax_enable_x64:
+    if jnp.result_type(float) != jnp.float64:
         raise InputError(
             "JAX was switched back to 32 bits after jaxwdar was imported, and the audit needs 64. "
             "Call jax.config.update('jax_enable_x64', True)."

@@ -56,8 +56,8 @@ class Checkpoint:
             elif stored["fingerprint"].item() != self.fingerprint:
                 fault = "is from another problem or other settings"
             else:
-                structure = jax.tree.structure(like)
-                leaves = [stored[f"leaf_{k}"] for k in range(structure.num_leaves)]
+                expected, structure = jax.tree.flatten(like)
+                leaves = [stored[f"leaf_{k}"] for k in range(len(expected))]
                 return jax.device_put(jax.tree.unflatten(structure, leaves))
         except (InputError, KeyError, ValueError):
             fault = "is damaged"

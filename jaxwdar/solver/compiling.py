@@ -8,8 +8,11 @@ import jax
 
 from jaxwdar.model.arrays import is_traced
 
-# Measured: these halve the time to compile, and the programs run as fast.
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# Measured: these halve the time to compile, and an iteration takes about a tenth longer.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+}
 
 
 @cache
@@ -31,17 +34,22 @@ def is_staging() -> bool:
 
 
 class Compiled:
-    """`jax.jit` with a static `form`, and the options above if it is the outermost program."""
+    """`jax.jit` of a function whose last argument is the static `Form`.
+
+    It takes the options above unless the problem is heavy, or it is part of another program, whose
+    options are its caller's to choose.
+    """
 
     def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
         jit = partial(jax.jit, function, static_argnames="form", **settings)
-        self.nested = jit()
-        self.outermost = cache(lambda: jit(compiler_options=_accepted()))
+        self.plain: Any = jit()
+        self.quick: Callable[[], Any] = cache(lambda: jit(compiler_options=_accepted()))
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        inside = is_staging() or is_traced(arguments)
-        return (self.nested if inside else self.outermost())(*arguments, **named)
+        form = named["form"] if named else arguments[-1]
+        plain = form.heavy or is_staging() or is_traced(arguments)
+        return (self.plain if plain else self.quick())(*arguments, **named)
 
     def programs(self) -> int:
         """How many times it has been compiled on its own."""
-        return self.outermost()._cache_size()
+        return self.plain._cache_size() + self.quick()._cache_size()

@@ -28,6 +28,7 @@ class Form(NamedTuple):
     cuts: int
     devices: int
     dtype: str
+    heavy: bool  # whether iterating takes far longer than compiling
 
     @property
     def has_recourse(self) -> bool:
@@ -79,6 +80,7 @@ def choose_form(problem: Problem, params: Params, options: Options) -> Form:
         hours=problem.n_hours + -problem.n_hours % options.devices,
         cuts=options.cuts or vector_multiple(most if roomy else usual),
         devices=options.devices,
+        heavy=problem.n_hours * units >= settings.HEAVY_UNIT_HOURS,
         dtype="float32" if options.tolerance >= settings.SINGLE_PRECISION_FROM else "float64",
     )
 

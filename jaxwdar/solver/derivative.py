@@ -67,9 +67,12 @@ def tangents(
     """The change of the policy and the energy. `change` has `None` where an input is constant."""
     varies = jax.tree.map(lambda _, d: d is not None, inputs, change, is_leaf=lambda d: d is None)
     varied, fixed = eqx.partition(inputs, varies)
-    coefficients, moved = jax.jvp(
-        lambda varied: as_program(*eqx.combine(varied, fixed), state, form), (varied,), (change,)
-    )
+
+    def build(varied: Any) -> Program:
+        problem, params = eqx.combine(varied, fixed)
+        return as_program(problem, params, state, form)
+
+    coefficients, moved = jax.jvp(build, (varied,), (change,))
     dv, energy = smoothing.respond(point, coefficients, moved, form)
     problem, params = inputs
     local = dv.local.transpose(1, 2, 0)

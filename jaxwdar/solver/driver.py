@@ -26,7 +26,7 @@ from jaxwdar.solver.state import State
 from jaxwdar.solver.stopping import Limits, Monitor
 
 RUNNING = -1
-DATA_AXES = Data(hours=0, network=None)
+DATA_AXES = Data._make((0, None))
 
 
 class Loop(NamedTuple):
@@ -34,7 +34,7 @@ class Loop(NamedTuple):
     monitor: Monitor
 
 
-LOOP_AXES = Loop(states.HOUR_AXES, None)
+LOOP_AXES = Loop._make((states.HOUR_AXES, None))
 
 
 @Compiled
@@ -150,13 +150,16 @@ def _run_on_host(
     progress: Callable[[Progress], None] | None,
     saved: Checkpoint | None,
 ) -> Solution:
+    usual = form.cuts
+    if form.heavy and warm is None and options.cuts is None:
+        form = form._replace(cuts=vector_multiple(usual * settings.FIRST_BUFFER))
     data, loop = begin(problem, params, warm, form)
     if saved is not None:
         loop = saved.read(loop) or loop
     data = devices.spread(data, DATA_AXES, form)
     while True:
         form = form._replace(cuts=loop.state.cut_penalty.shape[1])
-        larger = form._replace(cuts=vector_multiple(form.cuts * settings.GROWTH))
+        larger = form._replace(cuts=max(usual, vector_multiple(form.cuts * settings.GROWTH)))
         may_grow = options.cuts is None and memory.needed(problem, larger) < memory.available()
         limits = Limits(float(options.tolerance), options.max_iterations, may_grow)
         loop = _rounds(data, loop, limits, form, progress, saved)

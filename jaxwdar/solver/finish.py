@@ -1,6 +1,7 @@
 """From the last iterate to a policy: hard constraints made exact, stragglers repaired, and no
 reactive power spent where nothing needs it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -44,10 +45,9 @@ def polish(
     ends, (hours, network), aim = cast(
         (tuple(map(by_hour, (x, safe, idle))), data, aim), form.dtype
     )
+    walk = partial(_walk, network=network, form=form, aim=aim)
     over, share = map_in_blocks(
-        lambda hour: _walk(*hour, network, form, aim),
-        (ends, prices, hours),
-        cuts.search_block(data),
+        lambda hour: walk(*hour), (ends, prices, hours), cuts.search_block(data)
     )
     return jax.tree.map(
         lambda x, safe, idle: x + share[None, None] * (jnp.where(over[None, None], safe, idle) - x),

@@ -42,7 +42,6 @@ class Terms(NamedTuple):
     output: Array  # the most p / G at each corner; 1 × 4 × T
     room: Array  # the most |q| / G there
     penalty: Array  # n × 1 × T
-    compliance: Array  # the inverse penalty of one corner
     steps: Setpoints  # the inverse metric; zero for what the approach or the box holds at zero
 
 
@@ -71,7 +70,6 @@ def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
         output,
         inverter.reactive_room(output, form.inscribed),
         penalty,
-        len(CORNERS) / penalty,
         steps,
     )
 
@@ -102,21 +100,24 @@ def factorise(
 def update_hard(x: Setpoints, capacity: Array, hard: Hard, terms: Terms, form: Form) -> Hard:
     """The dual update of (42): project onto the constraints, and keep what was cut off."""
     weight, capacity = settings.CAPACITY_WEIGHT, capacity[:, None, None]
-    inverse = terms.compliance
+    rho = terms.penalty / len(CORNERS)
     y_p, y_q, y_g = hard.corners
-    point = (
-        mix(CORNERS, x.p) + inverse * y_p,
-        mix(CORNERS, x.q) + inverse * y_q,
-        capacity + inverse / weight * y_g,
-    )
-    passive = form.approach == "passive"
-    near = inverter.project(point, terms.output, terms.room, weight, form.inscribed, passive)
-    # Ending on a division makes XLA store the result. After a product it would repeat the whole
-    # projection in each of the twelve terms that use it.
-    corners = (
-        (point[0] - near[0]) / inverse,
-        (point[1] - near[1]) / inverse,
-        weight * (point[2] - near[2]) / inverse,
+
+    def cut_off() -> tuple[Array, Array, Array]:
+        # The cone is scale-free, so the projection can work on multipliers, with no division.
+        point = (
+            y_p + rho * mix(CORNERS, x.p),
+            y_q + rho * mix(CORNERS, x.q),
+            y_g * (1 / weight) + rho * capacity,
+        )
+        passive = form.approach == "passive"
+        near = inverter.project(point, terms.output, terms.room, weight, form.inscribed, passive)
+        return point[0] - near[0], point[1] - near[1], weight * (point[2] - near[2])
+
+    # The condition always holds. It makes XLA store the result, where it would otherwise repeat the
+    # whole projection in each of the twelve terms that use it.
+    corners = jax.lax.cond(
+        rho[0, 0, 0] > 0, cut_off, lambda: tuple(y * jnp.nan for y in hard.corners)
     )
 
     rho, direction = settings.SIGN_SHARE * terms.penalty, SIGNS.astype(x.p.dtype)
@@ -135,7 +136,9 @@ def hard_forces(hard: Hard, terms: Terms) -> tuple[Setpoints, Array]:
         mix(CORNERS.T, hard.corners[0]) + direction * hard.signs.p,
         mix(CORNERS.T, hard.corners[1]) + direction * hard.signs.q,
     )
-    return on_setpoints, hard.corners[2].sum((1, 2)) - hard.signs.p[:, 1] @ terms.half[0, 0]
+    on_capacity = mix(CORNERS.T[:1], hard.corners[2])[:, 0] - hard.signs.p[:, 1] * terms.half[0]
+    # XLA's product with ones is several times faster than its sum.
+    return on_setpoints, on_capacity @ jnp.ones_like(terms.half[0, 0])
 
 
 def update_setpoints(

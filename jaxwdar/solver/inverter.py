@@ -79,7 +79,7 @@ def project(
             p, size, g, jnp.where(dark, 0, output), jnp.where(dark, 1, room), weight
         )
         p, size, g = (jnp.where(bounded, a, b) for a, b in zip(plane, inside, strict=True))
-    return p, jnp.where(q < 0, -size, size), g
+    return p, jnp.clip(q, -size, size), g
 
 
 def _onto_plane(

@@ -43,8 +43,9 @@ class State(NamedTuple):
 
 
 # Which axis of each array is the hour, as a prefix of `State`.
-_AXES: Any = (Iterate(2, 2, 0, 2, None, None), Scale(None, None, None, 0))  # type: ignore[arg-type]
-HOUR_AXES = State(_AXES[0], _AXES[0], 0, 0, 0, _AXES[1], None, None)  # type: ignore[arg-type]
+_ITERATE_AXES = Iterate._make((2, 2, 0, 2, None, None))
+_SCALE_AXES = Scale._make((None, None, None, 0))
+HOUR_AXES = State._make((_ITERATE_AXES, _ITERATE_AXES, 0, 0, 0, _SCALE_AXES, None, None))
 
 
 def reordered(state: State, order: Array) -> State:
