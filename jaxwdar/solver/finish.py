@@ -133,7 +133,7 @@ def _walk(
         over = jnp.where(k == 0, found.risk > aim, over)
         is_near = (k == 0) | ((k > 2) & ~over & (found.share < far.share))
         is_far = (
-            (k == 1) | ((k == 2) & (found.risk < far.risk)) | ((k > 2) & over & (found.share > 0))
+            (k == 1) | ((k == 2) & (found.risk < far.risk)) | ((k > 2) & over & (found.risk < aim))
         )
         return over, select(is_near, found, near), select(is_far, found, far)
 
