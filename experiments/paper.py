@@ -139,7 +139,7 @@ def run_case(name: str, args: argparse.Namespace, options: Options) -> None:
         print(paper_report.write(whole, records.found, args.out))
 
 
-def main(argv: Sequence[str] | None = None, devices: int = 1) -> None:
+def main(argv: Sequence[str] | None = None) -> None:
     models = [*dict.fromkeys(run.model for run in RUNS["ieee37"]), "central"]
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -149,17 +149,19 @@ def main(argv: Sequence[str] | None = None, devices: int = 1) -> None:
     add("--out", type=Path, help="folder for the results (default: experiments/out/paper)")
     add("--models", nargs="+", choices=models, default=models, help="run only these for now")
     add("--time-limit", type=float, default=60, help="seconds for each size of the central model")
+    add("--devices", type=int, help="split the CPU into this many (default: one for each core)")
     add("--short", action="store_true", help="a miniature of each case, only to see that it runs")
     args = parser.parse_args(argv)
     args.out = args.out or Path(__file__).parent / "out" / ("paper" + "-short" * args.short)
     for name in set(args.cases) - set(RUNS):
         parser.error(f"{name} is not a case: choose {' or '.join(RUNS)}")
     try:
+        options = Options() if args.short else Options(devices=configure(args.devices))
         for name in args.cases or RUNS:
-            run_case(name, args, Options(devices=devices))
+            run_case(name, args, options)
     except InputError as error:
         parser.error(str(error))
 
 
 if __name__ == "__main__":
-    main(devices=configure())
+    main()

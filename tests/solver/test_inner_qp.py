@@ -16,7 +16,7 @@ TOLERANCE = 1e-9
 @jax.jit
 @jax.vmap
 def nearest(weights, target, matrix, lower, upper):
-    """`argmin ½ Σ weights·(x − target)²` with `matrix·x` in bounds, its multipliers, and success."""
+    """`argmin ½ Σ weights·(x − target)²` with `matrix·x` in bounds; multipliers; success."""
     found, state = BoxOSQP(tol=TOLERANCE, maxiter=5000, eq_qp_solve="lu").run(
         params_obj=(jnp.diag(weights), -weights * target),
         params_eq=matrix,

@@ -3,11 +3,11 @@
 import json
 
 import pytest
-from jaxwdar.solver.sensitivities import gradients
 from oracles.compare import CAPACITY, ENERGY
 
 from jaxwdar import Params, Problem, solve
 from jaxwdar.model.params import PARAMETERS
+from jaxwdar.solver.sensitivities import gradients
 
 QUICK = {("ieee37-48h.npz", "wdar"), ("european-lv-8h.npz", "wdar")}
 

@@ -1,12 +1,12 @@
 """Solves that do not end in "solved", and what they say."""
 
 import numpy as np
-from jaxwdar.solver.quick import estimate
 from oracles.explicit import exact
 from problems import random_problem
 
 from jaxwdar import Options, Params, solve
 from jaxwdar.solver.binding import conflicts, operating_points
+from jaxwdar.solver.quick import estimate
 
 
 def test_infeasibility_names_the_hour_and_the_limit(problem):
