@@ -170,6 +170,7 @@ def _restart(state: State, forces: evidence.CutForces, context: Context) -> Stat
     force = divide(force, context.year.duration[None] ** 2)
     scale = metric.adapt(
         state.scale,
+        context.data.network,
         z.yearly.capacity,
         z.duals.budget[:, 0],
         force,

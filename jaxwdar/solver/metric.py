@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwdar.model.arrays import Array
+from jaxwdar.model.arrays import Array, divide
 from jaxwdar.solver import master, settings
 from jaxwdar.solver.data import Data, Form, Network, excess_weight, over_hours
 from jaxwdar.solver.linalg import largest_eigenvalue
@@ -28,6 +28,27 @@ class Scale(NamedTuple):
     def penalty(self, duration: Array) -> Array:
         weight = jnp.where(duration > 0, duration, 1)
         return (self.overall * self.price / self.size)[:, None] * (self.hour * weight)[None]
+
+
+def headroom(network: Network) -> Array:
+    """Each row's. One with none relies on the load or an offset, and says nothing of size."""
+    return jnp.where(network.rows.constant < 0, -network.rows.constant, jnp.inf)
+
+
+def size_alone(network: Network) -> Array:
+    """How large each unit could be at full output, were it the only one."""
+    rise = network.rows.p
+    alone = jnp.where(rise > 0, headroom(network)[:, None] / rise, jnp.inf).min(0)
+    return jnp.clip(alone, network.g_min, network.g_max)
+
+
+def sizes(capacity: Array, network: Network) -> Array:
+    """Each unit's scale. One that has shrunk to nothing must still be able to grow again."""
+    alone = size_alone(network)
+    alone = jnp.where(alone > 0, alone, alone.mean())
+    return jnp.maximum(
+        capacity, settings.SMALLEST_SIZE * alone * divide(capacity.sum(), alone.sum())
+    )
 
 
 class Shares(NamedTuple):
@@ -115,7 +136,13 @@ def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
 
 
 def adapt(
-    scale: Scale, capacity: Array, price: Array, force: Array, balance: Array, iteration: Array
+    scale: Scale,
+    network: Network,
+    capacity: Array,
+    price: Array,
+    force: Array,
+    balance: Array,
+    iteration: Array,
 ) -> Scale:
     """The scale for the next epoch.
 
@@ -127,7 +154,7 @@ def adapt(
     change = ratio**settings.ADAPTATION * jnp.maximum(ratio / settings.RUNAWAY, 1)
     change = jnp.clip(change, 1 / settings.LARGEST_CHANGE, settings.LARGEST_CHANGE)
     change = jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
-    size = jnp.maximum(capacity, settings.SMALLEST_SIZE * capacity.mean())
+    size = sizes(capacity, network)
     felt = jnp.sqrt(scale.size @ force / scale.size.sum()) / (1 + price.mean())
     return Scale(
         overall=jnp.clip(scale.overall * change, *settings.PENALTY_RANGE),

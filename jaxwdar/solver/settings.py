@@ -73,7 +73,7 @@ ADAPTATION = 0.2
 RUNAWAY = 10.0  # multipliers that outrun the primal by more are followed in full …
 LARGEST_CHANGE = 10.0  # … up to this factor
 PENALTY_RANGE = (1e-2, 1e7)
-SMALLEST_SIZE = 0.3  # of the mean capacity
+SMALLEST_SIZE = 0.3  # of the unit's share of the capacity, were it split by `size_alone`
 QUIET_HOUR = 0.25  # the force assumed in an hour where no limit binds
 HOUR_POWER = 0.5
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxwdar.model.arrays import Array, along
-from jaxwdar.solver import qp, settings
+from jaxwdar.solver import metric, qp, settings
 from jaxwdar.solver.cuts import Cuts
 from jaxwdar.solver.data import Data, Form, Network, cast
 from jaxwdar.solver.hourly import Hard, Risk
@@ -81,7 +81,7 @@ def cold(data: Data, form: Form) -> State:
         duals=Duals(zeros(units, samples + 1), zeros(units, 2, radii)),
     )
     slots = jnp.zeros((count, form.cuts), jnp.int32)
-    size = jnp.maximum(capacity, settings.SMALLEST_SIZE * capacity.mean())
+    size = metric.sizes(capacity, network)
     return State(
         z=z,
         anchor=z,
@@ -101,13 +101,9 @@ def cold(data: Data, form: Form) -> State:
 
 def _first_guess(network: Network) -> Array:
     """Each unit as large as it could be alone, then all shrunk until they fit together."""
-    rows = network.rows
-    # A row with no headroom of its own relies on the load or an offset, and says nothing of size.
-    headroom = jnp.where(rows.constant < 0, -rows.constant, jnp.inf)
-    alone = jnp.where(rows.p > 0, headroom[:, None] / rows.p, jnp.inf).min(0)
-    size = jnp.clip(alone, network.g_min, network.g_max)
-    rise = rows.p @ size
-    together = jnp.where(rise > 0, headroom / rise, jnp.inf).min()
+    size = metric.size_alone(network)
+    rise = network.rows.p @ size
+    together = jnp.where(rise > 0, metric.headroom(network) / rise, jnp.inf).min()
     share = jnp.minimum(settings.START_ABOVE_PASSIVE * together, 1)
     return jnp.clip(size * share, network.g_min, network.g_max)
 
