@@ -26,15 +26,16 @@ RSS_UNIT = 1 if sys.platform == "darwin" else 1024  # of `ru_maxrss`, in bytes
 
 class Sizes(NamedTuple):
     highs_hours: Sequence[int] = (48, 100, 200)
-    hours: Sequence[int] = (1095, 3285, 10950, 32850)
+    hours: Sequence[int] = (365, 3285, 32850)
     samples: Sequence[int] = (25, 80, 250)
     units: Sequence[int] = (6, 20, 55)
     voltages: Sequence[int] = (30, 114, 456)
     qps: int = 256
     study: Sequence[str] = ()
+    fixed_hours: int = 365  # while something else grows
 
 
-SHORT = Sizes((24,), (48,), (30,), (6,), (150,), 4, ("--hours", "12-12"))
+SHORT = Sizes((24,), (48,), (30,), (6,), (150,), 4, ("--hours", "12-12"), 24)
 SHORT_PROBLEM = {"hours": 24, "units": 6}
 
 
@@ -94,8 +95,9 @@ class Benchmark:
         for case in self.args.cases:
             path = self._file(case)
             yield {"problem": case, "cache": "empty"} | self._cold("command", path)
-            again = self._run("command", f"cache-{Path(path).name}", arguments=[path])
-            yield {"problem": case, "cache": "warm"} | again
+            if case == "ieee37":  # the other spends too little of its time compiling to tell
+                again = self._run("command", f"cache-{Path(path).name}", arguments=[path])
+                yield {"problem": case, "cache": "warm"} | again
 
     def quick(self) -> Iterator[Record]:
         """The quick mode, and its error against the solved year"""
@@ -151,9 +153,10 @@ class Benchmark:
             ratio = _ratios(found, ours, ("run_s",))
             yield {"solver": solver, "qps": self.sizes.qps} | found | ratio
 
-    def _growth(self, case: str, name: str) -> Iterator[Record]:
+    def _growth(self, case: str, name: str, **fixed: int) -> Iterator[Record]:
         for size in getattr(self.sizes, name):
-            yield {name: size} | self._run("plain", source=self._file(case), **{name: size})
+            sizes = fixed | {name: size}
+            yield sizes | self._run("plain", source=self._file(case), **sizes)
 
     def hours(self) -> Iterator[Record]:
         """Growth in hours, IEEE 37"""
@@ -161,15 +164,15 @@ class Benchmark:
 
     def samples(self) -> Iterator[Record]:
         """Growth in samples, IEEE 37"""
-        return self._growth("ieee37", "samples")
+        return self._growth("ieee37", "samples", hours=self.sizes.fixed_hours)
 
     def voltages(self) -> Iterator[Record]:
         """Growth in watched voltages, IEEE 37"""
-        return self._growth("ieee37", "voltages")
+        return self._growth("ieee37", "voltages", hours=self.sizes.fixed_hours)
 
     def units(self) -> Iterator[Record]:
         """Growth in units, European LV"""
-        return self._growth("european-lv", "units")
+        return self._growth("european-lv", "units", hours=self.sizes.fixed_hours)
 
     def study(self) -> Iterator[Record]:
         """The built-in `ieee37` (synthetic): the paper's setting, and with ratings and AC rounds"""
@@ -210,7 +213,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--out", type=Path, default=ROOT / "experiments/out", help="folder for the results")
     add("--time-limit", type=float, default=300, help="seconds for each solve by HiGHS")
     add("--patience", type=float, default=3600, help="seconds for any one measurement")
-    add("--tight", type=float, default=0.03, help="tolerance of the differenced solves")
+    add("--tight", type=float, default=0.1, help="tolerance of the differenced solves")
     add("--short", action="store_true", help="tiny sizes, only to see that every part runs")
     args = parser.parse_args(argv)
     for part in set(args.parts) - set(PARTS):

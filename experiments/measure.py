@@ -81,6 +81,7 @@ def command(arguments: list[str]) -> Record:
             raise SystemExit(code)
         summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
     told = {key: summary[key] for key in ("status", "capacity_kw", "energy_kwh", "iterations")}
+    told["bound_above_%"] = percent_above(summary["energy_bound_kwh"], told["energy_kwh"])
     return told | {"audit_passed": summary["audit"]["passed"]} | times
 
 

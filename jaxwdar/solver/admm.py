@@ -21,8 +21,9 @@ from jaxwdar.solver.year import UNIT_AXIS
 
 
 def one_round(
-    data: Data, state: State, workspace: qp.Factor, form: Form
+    data: Data, state: State, workspace: qp.Factor, feasible: Array, form: Form
 ) -> tuple[State, qp.Factor, Evidence]:
+    """`feasible` says whether the last round's violations were within the tolerance."""
     # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
     with jax.default_matmul_precision("highest"):
         state, found = _search(data, state, form)
@@ -34,7 +35,7 @@ def one_round(
         state = _iterate(state, busy, context)
         forces = evidence.cut_forces(state, busy)
         measured = evidence.measure(state, found.risk, found.crowded, forces, context)
-        return reordered(_restart(state, forces, context), place), busy.factor, measured
+        return reordered(_restart(state, forces, feasible, context), place), busy.factor, measured
 
 
 def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
@@ -152,7 +153,7 @@ def _iterate(state: State, busy: Busy, context: Context) -> State:
     return state._replace(z=z, iteration=state.iteration + steps, epoch=state.epoch + steps)
 
 
-def _restart(state: State, forces: evidence.CutForces, context: Context) -> State:
+def _restart(state: State, forces: evidence.CutForces, feasible: Array, context: Context) -> State:
     """When the epoch is long enough, anchor here and rebalance the penalties."""
     z, anchor, penalty = state.z, state.anchor, context.terms.penalty
     moved = jax.tree.map(jnp.subtract, z, anchor)
@@ -165,17 +166,13 @@ def _restart(state: State, forces: evidence.CutForces, context: Context) -> Stat
     on_cuts = jnp.maximum(z.risk.cuts, 0) - jnp.maximum(anchor.risk.cuts, 0)
     primal, dual = over_hours((primal, dual + (on_cuts**2 * state.cut_penalty).sum()), context.form)
     dual += (moved.duals.budget**2 / context.steps.duals.budget).sum()
+    primal += divide(moved.yearly.prices**2, context.steps.yearly.prices).sum()
+    change = metric.rebalance(jnp.sqrt(dual / primal), state.iteration, feasible)
 
     force = (forces.x.p[:, :2] ** 2 + forces.x.q[:, :2] ** 2).sum(1)
     force = divide(force, context.year.duration[None] ** 2)
     scale = metric.adapt(
-        state.scale,
-        context.data.network,
-        z.yearly.capacity,
-        z.duals.budget[:, 0],
-        force,
-        jnp.sqrt(dual / primal),
-        state.iteration,
+        state.scale, context.data.network, z.yearly.capacity, z.duals.budget[:, 0], force, change
     )
     due = state.epoch >= jnp.minimum(
         settings.RESTART_SHARE * state.iteration, settings.LONGEST_EPOCH

@@ -66,6 +66,8 @@ def tangents(
 ) -> tuple[Policy, Array]:
     """The change of the policy and the energy. `change` has `None` where an input is constant."""
     varies = jax.tree.map(lambda _, d: d is not None, inputs, change, is_leaf=lambda d: d is None)
+    # On the way in too: in reverse mode, an input that no cut touches would get a plain zero.
+    change = jax.tree.map(lambda d: poison(point) * d, change)
     varied, fixed = eqx.partition(inputs, varies)
 
     def build(varied: Any) -> Program:

@@ -55,12 +55,12 @@ def advance(
     """One round, on every device."""
     axes = states.HOUR_AXES
     one_round = devices.across(
-        partial(admm.one_round, form=form), (DATA_AXES, axes, 0), (axes, 0, None), form
+        partial(admm.one_round, form=form), (DATA_AXES, axes, 0, None), (axes, 0, None), form
     )
-    state, workspace, evidence = one_round(data, loop.state, workspace)
-    return Loop(
-        state, stopping.update(loop.monitor, evidence, state.iteration, limits, form)
-    ), workspace
+    feasible = loop.monitor.progress.primal <= 1
+    state, workspace, evidence = one_round(data, loop.state, workspace, feasible)
+    monitor = stopping.update(loop.monitor, evidence, state.iteration, limits, form)
+    return Loop(state, monitor), workspace
 
 
 @Compiled
@@ -91,13 +91,6 @@ def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form:
     )
     history = Progress(*monitor.history.T)
     return Solution(policy, energy, bound, status, state.iteration, report, history, state)
-
-
-@jax.jit
-def _resume(monitor: Monitor) -> Monitor:
-    """Carry on after a finish that fell short, and do not try again at once."""
-    later = (monitor.progress.iteration * (1 + settings.RETRY_SHARE)).astype(jnp.int32)
-    return monitor._replace(pause=jnp.array(False), not_before=later, crowded=0 * monitor.crowded)
 
 
 def run(
@@ -133,7 +126,7 @@ def _run_traced(
             lambda c: ~c[0].monitor.pause, lambda c: advance(data, *c, limits, form), carry[:2]
         )
         result = conclude(problem, params, loop, limits, form)
-        return loop._replace(monitor=_resume(loop.monitor)), workspace, result
+        return loop._replace(monitor=stopping.resume(loop.monitor, True)), workspace, result
 
     shapes = jax.eval_shape(lambda *inputs: conclude(*inputs, form), problem, params, loop, limits)
     blank = jax.tree.map(lambda s: jnp.full(s.shape, RUNNING, s.dtype), shapes)
@@ -163,13 +156,14 @@ def _run_on_host(
         may_grow = options.cuts is None and memory.needed(problem, larger) < memory.available()
         limits = Limits(float(options.tolerance), options.max_iterations, may_grow)
         loop = _rounds(data, loop, limits, form, progress, saved)
-        if may_grow and int(loop.monitor.crowded) >= settings.CROWDED_ROUNDS:
+        crowded = may_grow and int(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
+        if crowded:
             loop = loop._replace(state=states.resized(loop.state, larger.cuts))
         else:
             result = conclude(problem, params, loop, limits, form)
             if int(result.status_code) != RUNNING:
                 return result
-        loop = loop._replace(monitor=_resume(loop.monitor))
+        loop = loop._replace(monitor=stopping.resume(loop.monitor, not crowded))
 
 
 def _rounds(

@@ -86,15 +86,19 @@ def master_steps(
 ) -> Steps:
     """One unit's step lengths."""
     weight, norm = settings.CAPACITY_WEIGHT, master.norm(form)
-    total, reach = over_hours((penalty.sum(), (penalty[None] * year.reach**2).sum()), form)
-    reach += settings.LEAST_WIDTH**2 * total
     # The two moves of the sun share a slope and the capacity; each move has its m and the price.
     on_budget = share.budget_moves * penalty / (4 + 2 * year.sun[1] ** 2 / weight)
-    alone = jnp.broadcast_to(3 / (share.objective_moves * penalty), year.reach.shape)
-    rows = jnp.stack(jnp.broadcast_arrays(1 / pooled(alone, year, form), on_budget[None]))
+    # Only ε pulls on the objective's price, so most of its rows' norm goes to a long step for it.
+    alone = 2 / ((1 - settings.OBJECTIVE_PRICE_SHARE) * share.objective_moves * penalty)
+    on_objective = 1 / pooled(jnp.broadcast_to(alone, year.reach.shape), year, form)
+    rows = jnp.stack(jnp.broadcast_arrays(on_objective, on_budget[None]))
     in_budget = share.inertia * settings.BUDGET_SHARE * penalty
     on_excess = 1 / (in_budget + share.budget_moves * penalty)
-    price = 1 / (jnp.stack([share.objective_moves, share.budget_moves]) * reach)
+    reach = year.reach**2 + settings.LEAST_WIDTH**2
+    objective = (on_objective * reach / year.sharers).sum() / settings.OBJECTIVE_PRICE_SHARE
+    budget = share.budget_moves * (penalty[None] * reach).sum()
+    total, inertia = over_hours((penalty.sum(), jnp.stack([objective, budget])), form)
+    price = 1 / inertia
     moves, radii, price = norm.step_lengths(rows, on_excess[None], price, year, form)
 
     count = len(year.sun_deviation)
@@ -135,25 +139,25 @@ def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
     )
 
 
+def rebalance(balance: Array, iteration: Array, feasible: Array) -> Array:
+    """The factor on all penalties. `balance` is the multipliers' movement over the variables'."""
+    ratio = settings.BALANCE * balance
+    change = ratio**settings.ADAPTATION * jnp.maximum(ratio / settings.RUNAWAY, 1)
+    # Once the iterate is feasible, a larger penalty only turns its rounding errors into movement of
+    # the multipliers, which would ask for a larger penalty still.
+    most = jnp.where(feasible, settings.FEASIBLE_CHANGE, settings.LARGEST_CHANGE)
+    change = jnp.clip(change, 1 / settings.LARGEST_CHANGE, most.astype(change.dtype))
+    return jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
+
+
 def adapt(
-    scale: Scale,
-    network: Network,
-    capacity: Array,
-    price: Array,
-    force: Array,
-    balance: Array,
-    iteration: Array,
+    scale: Scale, network: Network, capacity: Array, price: Array, force: Array, change: Array
 ) -> Scale:
     """The scale for the next epoch.
 
-    `price` is each budget's multiplier, `force` (n × T) the square of the limits' force per unit of
-    duration, and `balance` how far the multipliers moved in the last epoch over how far the
-    variables did.
+    `price` is each budget's multiplier, and `force` (n × T) the square of the limits' force per
+    unit of duration.
     """
-    ratio = settings.BALANCE * balance
-    change = ratio**settings.ADAPTATION * jnp.maximum(ratio / settings.RUNAWAY, 1)
-    change = jnp.clip(change, 1 / settings.LARGEST_CHANGE, settings.LARGEST_CHANGE)
-    change = jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
     size = sizes(capacity, network)
     felt = jnp.sqrt(scale.size @ force / scale.size.sum()) / (1 + price.mean())
     return Scale(

@@ -74,7 +74,7 @@ def _pull_back(problem: Problem, params: Params, state: State, point: Smoothed, 
 
     def outputs(*change: Array) -> Array:
         dv, energy = smoothing.respond(point, coefficients, move(*change), form)
-        return derivative.poison(point) * jnp.stack([dv.shared[:, 0].sum(), energy])
+        return jnp.stack([dv.shared[:, 0].sum(), energy])
 
     both = jax.lax.map(jax.linear_transpose(outputs, *at), jnp.eye(2))
-    return [jax.tree.map(lambda a, k=k: a[k], both) for k in range(2)]
+    return [jax.tree.map(lambda a, k=k: derivative.poison(point) * a[k], both) for k in range(2)]

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from jaxwdar.model.arrays import Array
@@ -28,6 +29,7 @@ class Monitor(NamedTuple):
     slack: Array  # the kWh by which the policy may fall short of `bound`
     infeasible: Array  # rounds in a row with a certificate
     crowded: Array  # rounds with a buffer too small, less those without
+    strictness: Array  # on the violations; it rises whenever a finish falls short
     not_before: Array  # the iteration at which to try the finish again
     pause: Array  # whether to stop iterating, for any reason
 
@@ -47,6 +49,7 @@ def start() -> Monitor:
         slack=blank[0],
         infeasible=zero,
         crowded=zero,
+        strictness=jnp.float64(1),
         not_before=zero,
         pause=jnp.array(False),
     )
@@ -61,13 +64,16 @@ def update(
     capacity = tolerance * jnp.maximum(found.capacity, settings.NEGLIGIBLE * found.capacity_scale)
     # A passive unit has no set-points for the finish to repair.
     straggler = settings.REPAIR_MARGIN if form.approach == "passive" else settings.STRAGGLER
-    primal = jnp.stack(
-        [
-            found.risk / (straggler * LIMITS["network"] * tolerance),
-            found.priced_risk / (settings.PRICED_VIOLATION * energy),
-            found.budget / (settings.BUDGET_MARGIN * LIMITS["budget"] * tolerance),
-        ]
-    ).max()
+    primal = (
+        monitor.strictness
+        * jnp.stack(
+            [
+                found.risk / (straggler * LIMITS["network"] * tolerance),
+                found.priced_risk / (settings.PRICED_VIOLATION * energy),
+                found.budget / (settings.BUDGET_MARGIN * LIMITS["budget"] * tolerance),
+            ]
+        ).max()
+    )
     gap = jnp.abs(found.bound - found.energy + found.priced_risk) / (settings.ENERGY_GAP * energy)
     capacities = jnp.append(monitor.capacities[1:], found.capacity)
     drift = jnp.abs(capacities - found.capacity).max() / (settings.CAPACITY_DRIFT * capacity)
@@ -88,12 +94,25 @@ def update(
         slack=settings.ENERGY_GAP * energy,
         infeasible=infeasible,
         crowded=crowded,
+        strictness=monitor.strictness,
         not_before=monitor.not_before,
         pause=ready
         | (infeasible >= settings.INFEASIBLE_ROUNDS)
         | (limits.may_grow & (crowded >= settings.CROWDED_ROUNDS))
         | (iteration >= limits.max_iterations)
         | ~jnp.isfinite(found.energy),
+    )
+
+
+@jax.jit
+def resume(monitor: Monitor, failed: Array) -> Monitor:
+    """Carry on after a pause. If a finish has `failed`, ask for more, and do not retry at once."""
+    later = monitor.progress.iteration * (1 + failed * settings.RETRY_SHARE)
+    return monitor._replace(
+        pause=jnp.array(False),
+        crowded=0 * monitor.crowded,
+        strictness=monitor.strictness * jnp.where(failed, settings.RETRY_STRICTNESS, 1),
+        not_before=later.astype(jnp.int32),
     )
 
 

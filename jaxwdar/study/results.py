@@ -88,6 +88,7 @@ def summary(assessment: Assessment) -> dict[str, Any]:
         "message": assessment.message,
         "capacity_kw": assessment.capacity_kw,
         "energy_kwh": assessment.energy_kwh,
+        "energy_bound_kwh": assessment.solution and assessment.solution.energy_bound,
         "iterations": assessment.iterations,
         "seconds": assessment.seconds,
         "audit": audit_figures(assessment),

@@ -19,6 +19,7 @@ STEPS = {"epsilon": 5e-4, "beta": 5e-3, "gamma": 2e-3, "v_min": 5e-4, "v_max": 5
 # Scaling one of these arrays by 1 + x gives a derivative that two exact solves can check.
 SCALED = ("g_min", "g_max", "du_dp", "du_dq", "du_dload")
 SCALE_STEP = 5e-3
+ROUNDING = 1e-6  # of the differences, where the true slope is zero
 NAMES = (*PARAMETERS, *SCALED)
 PROBLEM = random_problem(2)
 PROBLEM = PROBLEM.replace(g_min=PROBLEM.g_min * np.array([5, 1, 1, 1]))
@@ -53,7 +54,7 @@ def test_against_differences_of_the_explicit_program(jacobian, name):
     assert jacobian[0, column] == pytest.approx((high - low)[0] / (2 * step), rel=0.03)
     # Capacities have kinks: any slope between the two one-sided ones is right.
     least, most = np.sort([(middle - low) / step, (high - middle) / step], axis=0)[:, 1:]
-    margin = 0.05 * np.maximum(np.abs(least), np.abs(most)).max()
+    margin = 0.05 * np.maximum(np.abs(least), np.abs(most)).max() + ROUNDING
     np.testing.assert_array_less(least - margin, jacobian[1:, column])
     np.testing.assert_array_less(jacobian[1:, column], most + margin)
 
@@ -65,29 +66,36 @@ def test_forward_mode_agrees_with_reverse_mode(jacobian):
     )
 
 
-def test_one_unit_in_one_hour_with_one_sample_has_a_closed_form():
-    """With no reactance the unit spends its budget to the last: `r (1 − γ) η G = headroom`."""
-    r, eta, load, one = 1e-3, 0.8, 20.0, np.ones((1, 1))
+def test_one_unit_with_one_sample_has_a_closed_form():
+    """With no reactance, the unit grows for the dim hour until the bright one spends its budget."""
+    r, bright, dim, load, one = 1e-3, 0.8, 0.3, 20.0, np.ones((1, 1))
     problem = Problem(
         du_dp=r * one,
         du_dq=0 * one,
         du_dload=-r * one,
         u0=[1.0],
-        eta=eta * one,
-        load=load * one[None],
+        eta=[[bright, dim]],
+        load=np.full((1, 2, 1), load),
         load_nominal=[30.0],
         unit_load=[0],
         g_min=[0.0],
         g_max=[1000.0],
     )
-    energy = (1.05**2 - 1) / r + load
-    capacity = energy / (0.9 * eta)
+
+    def closed_form(params):
+        most = (params.v_max**2 - 1) / r + load
+        capacity = most / (bright - params.gamma * (bright + dim))
+        return jnp.stack([most + dim * capacity, capacity])
+
     found, pull_back = jax.vjp(lambda p: outputs(solve(problem, p))[:2], Params())
-    assert found.tolist() == [pytest.approx(energy, ENERGY), pytest.approx(capacity, CAPACITY)]
-    by_v_max = 2 * 1.05 / r
-    expected = [(0, 0, 0, 0, by_v_max), (0, 0, capacity / 0.9, 0, by_v_max / (0.9 * eta))]
-    for cotangent, slopes in zip(jnp.eye(2), expected, strict=True):
-        assert jax.tree.leaves(pull_back(cotangent)) == pytest.approx(slopes, rel=0.01, abs=0.5)
+    (energy, capacity), expected = jax.vjp(closed_form, Params())
+    assert found.tolist() == [
+        pytest.approx(float(energy), ENERGY),
+        pytest.approx(float(capacity), CAPACITY),
+    ]
+    for cotangent in jnp.eye(2):
+        slopes = (jax.tree.leaves(f(cotangent)) for f in (pull_back, expected))
+        np.testing.assert_allclose(*slopes, rtol=0.01, atol=0.5)
 
 
 def test_the_documented_example(tmp_path):
@@ -111,7 +119,8 @@ def test_jit_of_vmap_agrees_with_an_eager_loop():
     assert solved.tolist() == [True, True, False] and np.isnan([values[2], slopes[2]]).all()
     for k, gamma in enumerate([0.05, 0.2]):
         (value, _), slope = both(gamma)
-        assert (values[k], slopes[k]) == (pytest.approx(value, 1e-4), pytest.approx(slope, 0.01))
+        np.testing.assert_allclose(values[k], value, ENERGY)
+        np.testing.assert_allclose(slopes[k], slope, 0.01)
 
 
 @pytest.mark.slow
