@@ -26,12 +26,14 @@ def solve(
     warm: Solution | None = None,
     progress: Callable[[Progress], None] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    keep_checkpoint: bool = False,
 ) -> Solution:
     """The capacities and policy with the most worst-case expected energy.
 
     `warm` is a solution to start from; one of another shape is ignored. `progress` is called after
     each round, and `checkpoint` names a file that lets an interrupted solve resume. Those two need
-    the host, so they do nothing under `jit` or `vmap`.
+    the host, so they do nothing under `jit` or `vmap`. The file is removed at the end, unless a
+    caller with more work to do asks to keep it.
     """
     problem, params = checked(problem, Params() if params is None else params)
     options = options or Options()
@@ -44,7 +46,7 @@ def solve(
     path = None if checkpoint is None else Path(checkpoint)
 
     def run(problem: Problem, params: Params, warm: Solution | None) -> Solution:
-        return driver.run(problem, params, warm, form, options, progress, path)
+        return driver.run(problem, params, warm, form, options, progress, path, keep_checkpoint)
 
     return derivative.differentiable(run, form)(problem, params, warm)
 

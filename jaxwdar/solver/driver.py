@@ -99,8 +99,9 @@ def run(
     warm: Solution | None,
     form: Form,
     options: Options,
-    progress: Callable[[Progress], None] | None = None,
-    checkpoint: Path | None = None,
+    progress: Callable[[Progress], None] | None,
+    checkpoint: Path | None,
+    keep_checkpoint: bool,
 ) -> Solution:
     if is_staging() or is_traced((problem, params, warm)):
         limits = Limits(float(options.tolerance), options.max_iterations, False)
@@ -109,7 +110,7 @@ def run(
         return one_by_one(problem, params, warm, limits)
     saved = None if checkpoint is None else Checkpoint(checkpoint, (problem, params), form)
     result = _run_on_host(problem, params, warm, form, options, progress, saved)
-    if saved is not None:
+    if saved is not None and not keep_checkpoint:
         saved.remove()
     return result
 

@@ -23,6 +23,7 @@ from jaxwdar.study.existing import allowance_warning, existing_violations
 from jaxwdar.study.failures import infeasible_message, unconverged_message
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.replay import out_of_sample
+from jaxwdar.study.rounds import forget
 from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.wording import correction_text, counted, percent
@@ -54,6 +55,7 @@ def assess(
         raise InputError("A prepared case has its settings already. Give them to the study.")
     case = source if isinstance(source, Case) else prepare(load_study(source, **settings))
     found = _assess(case, solver_options(case.study, devices), progress, checkpoint)
+    forget(checkpoint)
     said = (*case.warnings, *allowance_warning(case, case.study.params), *found.warnings)
     return dataclasses.replace(found, seconds=time.perf_counter() - started, warnings=said)
 

@@ -21,6 +21,10 @@ from jaxwdar.study.wording import percent
 # The corrected model agrees with the AC flow within these: p.u., and a share of the rating.
 AGREEMENT = np.array([5e-4, 0.01])
 MOST_ROUNDS = 12
+# It gives up after this many rounds in a row at the full tolerance that do not bring the mismatch
+# below this share of its best.
+STALLED_ROUNDS = 3
+PROGRESS = 0.9
 # A solve need be no more exact than the model that it solves. The first is this loose; each later
 # one expects the mismatch to shrink by the second figure, and is as loose as what will be left.
 FIRST_TOLERANCE = 20.0
@@ -53,11 +57,22 @@ def solve_case(
     progress: Callable[[Progress], None] | None = None,
     checkpoint: Path | None = None,
 ) -> Solved:
-    """Solve a case, with the AC correction if its study asks for it."""
+    """Solve a case, with the AC correction if its study asks for it.
+
+    The checkpoint outlives the solve, as what follows can take minutes; see `rounds.forget`.
+    """
 
     def solved(problem: Problem, tolerance: float, warm: Solution | None) -> Solution:
         loosened = dataclasses.replace(options, tolerance=tolerance)
-        return solve(problem, params, loosened, warm=warm, progress=progress, checkpoint=checkpoint)
+        return solve(
+            problem,
+            params,
+            loosened,
+            warm=warm,
+            progress=progress,
+            checkpoint=checkpoint,
+            keep_checkpoint=True,
+        )
 
     if not case.study.ac_correction:
         solution = solved(case.problem, options.tolerance, warm)
@@ -65,7 +80,7 @@ def solve_case(
 
     stored = RoundFile(checkpoint, case.problem, params, options.tolerance)
     this = stored.read() or _first_round(case.problem)
-    remembered = None
+    remembered, best, stalled = None, np.inf, 0
     while True:
         last = this.number == MOST_ROUNDS
         tolerance = options.tolerance if last else max(this.tolerance, options.tolerance)
@@ -74,7 +89,6 @@ def solve_case(
         warm = solved(problem, tolerance, warm)
         iterations = this.iterations + int(warm.iterations)
         if warm.status != "solved":
-            stored.remove()
             return Solved(case, warm, iterations)
         found = _compare(case, params, warm, remembered)
         remembered = found.remembered
@@ -85,8 +99,10 @@ def solve_case(
         )
         excess = float((found.mismatch / AGREEMENT).max())
         settled = excess <= 1 and found.converged and tolerance == options.tolerance
-        if settled or last:
-            stored.remove()
+        if tolerance == options.tolerance:
+            stalled = 0 if excess < PROGRESS * best else stalled + 1
+            best = min(best, excess)
+        if settled or last or stalled == STALLED_ROUNDS:
             figures = (*found.mismatch.tolist(), *first.tolist())
             report = Correction(settled, this.number, found.binding, *figures)
             return Solved(case, warm, iterations, report)

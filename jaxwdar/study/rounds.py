@@ -19,6 +19,7 @@ from jaxwdar.model.problem import Problem
 from jaxwdar.model.problem_file import read_arrays, write_arrays
 
 FORMAT_VERSION = 1
+SUFFIX = ".round.npz"
 
 
 class Round(NamedTuple):
@@ -34,10 +35,10 @@ class RoundFile:
     def __init__(
         self, checkpoint: Path | None, problem: Problem, params: Params, tolerance: float
     ) -> None:
-        self._path = None
+        self._checkpoint, self._path = checkpoint, None
         # Processes that saw different files would go on to solve different problems.
         if checkpoint is not None and jax.process_count() == 1:
-            self._path = checkpoint.with_suffix(".round.npz")
+            self._path = checkpoint.with_suffix(SUFFIX)
             digest = hashlib.sha256(repr((params, tolerance, problem.inscribed)).encode())
             for array in problem.arrays().values():
                 digest.update(np.ascontiguousarray(array).data)
@@ -59,9 +60,15 @@ class RoundFile:
         return Round(**stored)
 
     def write(self, this: Round) -> None:
+        """Begin a round. The solver's checkpoint is of the one before."""
         if self._path is not None:
             write_arrays(self._path, this._asdict() | self._marks)
+        if self._checkpoint is not None:
+            self._checkpoint.unlink(missing_ok=True)
 
-    def remove(self) -> None:
-        if self._path is not None:
-            self._path.unlink(missing_ok=True)
+
+def forget(checkpoint: Path | None) -> None:
+    """Remove a finished study's checkpoints."""
+    if checkpoint is not None:
+        checkpoint.unlink(missing_ok=True)
+        checkpoint.with_suffix(SUFFIX).unlink(missing_ok=True)

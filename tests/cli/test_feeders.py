@@ -117,13 +117,13 @@ def test_no_pv_is_feasible_under_no_worse(run, village, approach):
 
 def test_the_example_holds_in_ac_and_in_opendss(run, village):
     inputs = sorted(os.listdir("village"))
-    done = run("assess", village, *NOON, "--export-kw", 60)
+    done = run("assess", village, *NOON)
     assert done.code == 0 and "synthetic" in done.out and done.summary["synthetic"]
     assert sorted(os.listdir("village")) == inputs
     agreement, test = done.summary["ac_correction"], done.summary["out_of_sample"]
     assert agreement["settled"] and agreement["first_voltage_pu"] > 5e-4
     assert test["ac"]["violation_share"] <= 0.1
-    assert {"v_max", "export"} <= {limit["kind"] for limit in done.summary["binding_limits"]}
+    assert "v_max" in {limit["kind"] for limit in done.summary["binding_limits"]}
 
     engine = opendssdirect.NewContext()
     engine.Commands(Path("results/highest_voltage.dss").read_text())
@@ -141,6 +141,15 @@ def test_the_example_holds_in_ac_and_in_opendss(run, village):
     master = Path("village/Master.dss")
     master.write_text(master.read_text().replace("length=0.25", "length=0.3"))
     assert "inputs have changed" in run("export", "results", "--hour", 0).err
+
+
+def test_an_export_limit_binds_and_holds_in_ac(run):
+    done = run("assess", resistive_line(), *PASSIVE, "--export-kw", 2000)
+    # The line loses I²R on the way, with the current set by the export at 12.47 kV.
+    assert done.summary["capacity_kw"] == pytest.approx(2000 + 2e-3 * (2000 / 12.47) ** 2, rel=0.01)
+    assert [limit["kind"] for limit in done.summary["binding_limits"]] == ["export"]
+    assert done.summary["ac_correction"]["settled"]
+    assert done.summary["out_of_sample"]["ac"]["violation_share"] <= 0.1
 
 
 def test_check_says_what_was_understood_and_writes_nothing(run, village):

@@ -113,4 +113,4 @@ def test_a_tighter_tolerance_is_met(problem):
     tight = solve(problem, options=Options(tolerance=0.1))
     assert tight.status == "solved"
     assert tight.audit.network <= 2e-5 and tight.audit.budget <= 5e-5
-    assert tight.energy == pytest.approx(tight.energy_bound, rel=0.1 * ENERGY)
+    assert tight.energy == pytest.approx(float(tight.energy_bound), rel=0.1 * ENERGY)
