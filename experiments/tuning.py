@@ -77,7 +77,7 @@ def tuner(study: jaxwdar.Study, goal: Goal, devices: int) -> dict:
 
 
 def main(argv: list[str] | None = None) -> None:
-    methods = {"grid": grid_search, "tune": tuner}
+    methods = {"tune": tuner, "grid": grid_search}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("source", nargs="?", default="ieee37")
     parser.add_argument("--hours", help="of the day, as for assess (default: the case's)")

@@ -61,6 +61,9 @@ STYLE: dict[Any, Any] = {
 }
 # XML has no way to write these, and one of them would void a whole figure.
 _UNWRITABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
+# matplotlib writes a path to a millionth of a point, which doubles a large feeder's map.
+_PATH = re.compile('<path d="[^"]*"')
+_SPARE = re.compile(r"(?<=\.\d\d)\d+|\n")
 
 
 @dataclass(frozen=True)
@@ -159,4 +162,4 @@ def _svg(figure: Figure) -> str:
     figure.savefig(
         stream, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
     )
-    return writable(stream.getvalue())
+    return writable(_PATH.sub(lambda path: _SPARE.sub("", path[0]), stream.getvalue()))

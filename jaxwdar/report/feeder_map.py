@@ -15,6 +15,8 @@ from jaxwdar.study.wording import amount
 SIZE = (4.8, 4.2)
 MARGINS = (0.05, 0.05, 0.05, 0.3)
 PADDING = 0.08  # around the feeder, as a share of its extent
+FEWEST_LANES = 3  # in the height of a map from the topology, however few ends the feeder has
+LINK_SAMPLES = 12  # points along each link, to tell whether a label would hide it
 LABELLED = 8  # of the largest units, as far as their labels fit
 # Areas in points²: of the largest disc, and of all the discs together.
 LARGEST_DISC = 420.0
@@ -57,6 +59,9 @@ def feeder_map(found: Assessment) -> Chart:
             axes.plot(*np.transpose(spots), "^", color=RED, zorder=5, label="voltage binds")
         if to_scale:
             axes.set_aspect("equal", adjustable="datalim")
+        else:
+            middle = axes.dataLim.intervaly.mean()
+            axes.update_datalim([(0, middle - FEWEST_LANES / 2), (0, middle + FEWEST_LANES / 2)])
         _units(axes, sizes, names)
         legend(axes)
 
@@ -115,6 +120,7 @@ def _label(axes: Axes, places: np.ndarray, radii: np.ndarray, texts: list[str]) 
     centres = axes.transData.transform(places) * scale
     frame = axes.bbox.get_points() * scale
     drawn = axes.transData.transform(np.vstack([line.get_xydata() for line in axes.lines])) * scale
+    drawn = np.linspace(drawn[:-1], drawn[1:], LINK_SAMPLES).reshape(-1, 2)
     # The middles and half-sizes of what must stay visible: the discs, then the labels.
     middles, halves = centres, np.column_stack([radii, radii])
     for place, centre, radius, text in zip(places, centres, radii, texts, strict=False):

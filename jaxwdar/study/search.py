@@ -10,7 +10,8 @@ import optax
 
 from jaxwdar.model.arrays import Array
 
-# The furthest that a coordinate moves, in the first step and in the last. A turn halves it.
+# The furthest that a coordinate moves: at first, and in the last step once the targets have been
+# both met and missed. A turn halves it.
 FIRST_REACH = 0.35
 LAST_REACH = 0.08
 SMALLEST_MOVE = 0.004
@@ -78,6 +79,7 @@ class _Course:
     def __init__(self, steps: int) -> None:
         self.reach, self._gain = FIRST_REACH, 1.0
         self._schedule = optax.linear_schedule(FIRST_REACH, LAST_REACH, max(steps - 2, 1))
+        self._sides: set[bool] = set()
         self._last: tuple[bool, np.ndarray, np.ndarray] | None = None
 
     def ahead(self, place: np.ndarray, trial: Trial, step: int) -> np.ndarray:
@@ -86,7 +88,9 @@ class _Course:
         normals = _unit(MEMORY * normals + (1 - MEMORY) * slopes.excess_slope)
         self._gain = min(2 * self._gain, MOST_GAIN) if met == trial.met else max(self._gain / 2, 1)
         slopes = Slopes(slopes.energy, self._gain * slopes.excess, normals)
-        self.reach = min(self.reach, float(self._schedule(step)))
+        self._sides.add(trial.met)
+        if len(self._sides) > 1:
+            self.reach = min(self.reach, float(self._schedule(step)))
         ahead = np.asarray(_best_nearby(place, slopes, self.reach))
         if (ahead - place) @ move < 0:
             self.reach /= 2

@@ -4,6 +4,7 @@ import json
 import re
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from oracles.explicit import exact
@@ -14,7 +15,6 @@ from experiments import tuning as experiment
 from jaxwdar.study import validation
 from jaxwdar.study.control import inverter_output
 from jaxwdar.study.goal import Goal
-from jaxwdar.study.points import Walk
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.replay import out_of_sample
 from jaxwdar.study.tune_results import tune_flags, verdict
@@ -75,27 +75,29 @@ def test_tuning_never_sees_the_test_samples():
     assert "The test years miss the target" in changed.warnings[-1]
 
 
-def test_the_slope_of_the_stand_in_matches_differences():
+def test_the_slopes_follow_the_policy_and_the_explicit_program():
     case = prepare(jaxwdar.load_study(random_problem(samples=SAMPLES), epsilon=0.002))
     case, years, *_ = validation.set_aside(case, SHARE)
-    goal, walk = Goal(max_violations=0.05, vary="epsilon"), Walk(case)
-    found = walk.solve()
-    replay = out_of_sample(case, case.study.params, found.solution.policy, years).linear
-    near = validation.linearise(found, replay, goal, years, walk.options)
+    goal, params = Goal(max_violations=0.05, vary="epsilon"), case.study.params
+    solution, tangent = jax.jvp(
+        lambda e: jaxwdar.solve(case.problem, params.replace(epsilon=e)), (0.002,), (1.0,)
+    )
+    found = jaxwdar.Assessment(case, "solved", solution)
+    replay = out_of_sample(case, params, solution.policy, years).linear
+    near = validation.linearise(found, replay, goal, years, jaxwdar.Options())
     assert (near.excess[0] > 0) == (replay.violation_share > 0.05)
 
-    def stand_in(epsilon):
-        policy, rows = (
-            walk.solve(epsilon=epsilon).solution.policy,
-            validation.watched_rows(case, goal),
-        )
-        hours = validation.ranked_hours(
-            case.problem, case.study.params, policy, years.eta, years.load, rows
-        )
-        return validation.rank_weights(10, 210) @ hours[0]
+    # The optimal policy is not unique, so the differences follow its tangent and solve nothing.
+    def stand_in(step):
+        moved = jax.tree.map(lambda x, dx: x + step * dx, solution.policy, tangent.policy)
+        rows = validation.watched_rows(case, goal)
+        hours = validation.ranked_hours(case.problem, params, moved, years.eta, years.load, rows)
+        return float(validation.rank_weights(10, 210) @ hours[0])
 
-    difference = (stand_in(0.003) - stand_in(0.001)) / 0.002
-    assert near.excess_slope[0, 0] == pytest.approx(difference, rel=0.3)
+    difference = (stand_in(1e-8) - stand_in(-1e-8)) / 2e-8
+    assert near.excess_slope[0, 0] == pytest.approx(difference, rel=1e-3)
+    low, high = (exact(case.problem, jaxwdar.Params(epsilon=e)).energy for e in (0.0019, 0.0021))
+    assert near.energy_slope[0] == pytest.approx((high - low) / 0.0002, rel=0.05)
 
 
 def test_a_target_out_of_reach_or_at_a_bound_is_called_so(run, many):

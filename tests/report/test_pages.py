@@ -15,6 +15,7 @@ from problems import random_problem, with_awkward_parts
 from report import browser, made_up
 
 from jaxwdar import load_study
+from jaxwdar.grid.feeder import Branch
 from jaxwdar.report import solution_charts
 from jaxwdar.report.feeder_map import feeder_map
 from jaxwdar.report.layout import bus_places
@@ -133,13 +134,13 @@ def test_the_map_of_five_thousand_buses_stays_small():
     feeder = site.network.feeder
     names = [*feeder.buses, *map("b{}".format, range(5000))]
     added = [
-        dataclasses.replace(feeder.branches[0], from_bus=names[rng.integers(i)], to_bus=names[i])
+        Branch(f"line.{i}", names[rng.integers(i)], names[i])
         for i in range(len(feeder.buses), len(names))
     ]
     feeder = dataclasses.replace(feeder, branches=(*feeder.branches, *added))
     site = dataclasses.replace(site, network=dataclasses.replace(site.network, feeder=feeder))
     chart = feeder_map(dataclasses.replace(found, case=found.case.replace(site=site)))
-    assert "topology" in chart.caption and len(chart.image()) < 600_000
+    assert "topology" in chart.caption and len(chart.image()) < 400_000
 
 
 @given(st.lists(st.integers(0, 10**6), max_size=40), st.booleans())

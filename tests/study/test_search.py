@@ -28,7 +28,7 @@ def climbed(radius, start=(0.5, 0.5), steps=12, solvable=lambda place: True):
         slopes = search.Slopes(ENERGY, np.array([excess]), 2 * (place[None] + 0.1))
         return search.Trial(excess <= 0, lambda: slopes)
 
-    search.climb(attempt, np.array(start), steps)
+    search.climb(attempt, np.array(start, float), steps)
     return np.array(tried), np.array(met)
 
 
@@ -42,6 +42,7 @@ def test_the_climb_finds_the_optimum_from_anywhere(radius, x, y):
 
 def test_the_climb_ends_at_a_corner_if_the_target_is_slack_or_out_of_reach():
     assert climbed(5)[0][-1].tolist() == [1, 1] and len(climbed(5)[0]) < 6
+    assert climbed(5, (0, 0), steps=5)[0][-1].tolist() == [1, 1]
     for steps in (2, 12):
         tried, met = climbed(0.1, steps=steps)
         assert tried[-1].tolist() == [0, 0] and not len(met)
