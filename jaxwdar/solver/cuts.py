@@ -37,7 +37,7 @@ class Finding(NamedTuple):
     slack: Array  # C: each cut's value if it is negative, else zero
     risk: Array  # an upper bound on the worst-case CVaR
     violated: Array  # whether any cut, held or not, is violated
-    crowded: Array  # whether it wants a cut, and has room for under half of a round's
+    crowded: Array  # whether a violated cut found no slot
 
 
 def coefficients(cuts: Cuts, hour: Hours, network: Network, form: Form) -> tuple[Array, Array]:
@@ -140,7 +140,7 @@ def separate(
         ),
         risk=jnp.where(live, bound, -1),
         violated=live & ((worst + shift).max() > 0),
-        crowded=wanted[0] & (vacancy[new // 2] <= 0),
+        crowded=wanted[0] & (vacancy[0] <= 0),
     )
 
 

@@ -144,16 +144,13 @@ def _run_on_host(
     progress: Callable[[Progress], None] | None,
     saved: Checkpoint | None,
 ) -> Solution:
-    usual = form.cuts
-    if form.heavy and warm is None and options.cuts is None:
-        form = form._replace(cuts=vector_multiple(usual * settings.FIRST_BUFFER))
     data, loop = begin(problem, params, warm, form)
     if saved is not None:
         loop = saved.read(loop) or loop
     data = devices.spread(data, DATA_AXES, form)
     while True:
         form = form._replace(cuts=loop.state.cut_penalty.shape[1])
-        larger = form._replace(cuts=max(usual, vector_multiple(form.cuts * settings.GROWTH)))
+        larger = form._replace(cuts=vector_multiple(form.cuts * settings.GROWTH))
         may_grow = options.cuts is None and memory.needed(problem, larger) < memory.available()
         limits = Limits(float(options.tolerance), options.max_iterations, may_grow)
         loop = _rounds(data, loop, limits, form, progress, saved)

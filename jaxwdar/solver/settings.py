@@ -86,9 +86,8 @@ ROOMY_ELEMENTS = 2**19  # a problem this small gets a buffer that no vertex can 
 NEW_CUTS_SHARE = 1 / 6  # of the buffer, in a round
 SECOND_CHOICE = 0.6  # the priority of a row that is not its sample's worst
 WAKEFUL_ROUNDS = 3  # an hour with no violated or active cut for this long skips its cuts
-CROWDED_ROUNDS = 5  # a buffer nearly full of active cuts for this long is enlarged …
+CROWDED_ROUNDS = 5  # a buffer that is full of active cuts for this long is enlarged …
 GROWTH = 1.5  # … by this factor
-FIRST_BUFFER = 0.5  # of the usual one, on a heavy problem: early rounds have few active cuts
 
 # --- Stopping, at tolerance 1
 ENERGY_GAP = 8e-4  # the dual bound over the audited energy
