@@ -106,6 +106,7 @@ def replay(results: Path) -> dict:
     network, test = case.site.network, case.test
     output = inverter_output(case.problem, case.study.params, policy, test.eta, test.load)
     p, q = map(np.asarray, output)
+    opendssdirect.Basic.AllowChangeDir(False)
     random, engine, worst = np.random.default_rng(0), opendssdirect.NewContext(), 0.0
     for _ in range(REPLAYED_HOURS):
         year, hour = (int(random.integers(size)) for size in test.eta.shape)

@@ -125,6 +125,7 @@ def test_the_example_holds_in_ac_and_in_opendss(run, village):
     assert test["ac"]["violation_share"] <= 0.1
     assert "v_max" in {limit["kind"] for limit in done.summary["binding_limits"]}
 
+    opendssdirect.Basic.AllowChangeDir(False)  # or a new context leaves the test's folder
     engine = opendssdirect.NewContext()
     engine.Commands(Path("results/highest_voltage.dss").read_text())
     assert max(engine.Circuit.AllBusMagPu()) == pytest.approx(test["ac"]["highest_pu"], abs=1e-5)
