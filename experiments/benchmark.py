@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from experiments.records import Record, Records, machine, percent_above, table
+from jaxwdar.model.params import PARAMETERS
 
 ROOT = Path(__file__).resolve().parents[1]
 RSS_UNIT = 1 if sys.platform == "darwin" else 1024  # of `ru_maxrss`, in bytes
@@ -118,7 +119,9 @@ class Benchmark:
         """The IEEE 37 year's gradients, against central differences of tight solves"""
         path = self._file("ieee37")
         implicit = self._cold("gradient", path)
-        central = self._run("differences", source=path, tolerance=self.args.tight)
+        central = self._run(
+            "differences", source=path, tolerance=self.args.tight, names=self.args.parameters
+        )
         if "slopes" not in implicit or "slopes" not in central:
             yield central if "slopes" in implicit else implicit
             return
@@ -131,6 +134,8 @@ class Benchmark:
                     "implicit": slope,
                     "differences": expected,
                     "error_%": percent_above(slope, expected),
+                    "from_below": central["sides"][output][name][0],
+                    "from_above": central["sides"][output][name][1],
                     "tolerance": self.args.tight,
                     "status": central["status"],
                 }
@@ -214,6 +219,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--time-limit", type=float, default=300, help="seconds for each solve by HiGHS")
     add("--patience", type=float, default=3600, help="seconds for any one measurement")
     add("--tight", type=float, default=0.1, help="tolerance of the differenced solves")
+    add("--parameters", nargs="+", choices=PARAMETERS, default=PARAMETERS, help="to difference")
     add("--short", action="store_true", help="tiny sizes, only to see that every part runs")
     args = parser.parse_args(argv)
     for part in set(args.parts) - set(PARTS):

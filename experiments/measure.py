@@ -18,7 +18,7 @@ from jaxwdar.model.params import PARAMETERS
 from jaxwdar.solver.devices import configure
 from jaxwdar.solver.memory import estimate_bytes
 
-STEPS = {"epsilon": 1e-3, "beta": 1e-2, "gamma": 5e-3, "v_min": 1e-3, "v_max": 1e-3}
+STEPS = {"epsilon": 1e-3, "beta": 1e-2, "gamma": 1e-3, "v_min": 1e-3, "v_max": 2e-4}
 JITTER = 0.03  # keeps repeated hours and samples from being exact copies
 
 
@@ -120,14 +120,16 @@ def gradient(source: str) -> Record:
     return figures(solution) | times | {"slopes": named}
 
 
-def differences(source: str, tolerance: float) -> Record:
+def differences(source: str, tolerance: float, names: list[str]) -> Record:
     """Central differences of tight solves, each started from the one at the default parameters."""
     options, problem, params = Options(devices=configure()), resized(source), Params()
     tight = partial(solve, problem, options=dataclasses.replace(options, tolerance=tolerance))
     middle = tight(params)
     slopes: Record = {"capacity_kw": {}, "energy_kwh": {}}
+    sides: Record = {"capacity_kw": {}, "energy_kwh": {}}
     statuses = {middle.status}
-    for name, step in STEPS.items():
+    for name in names:
+        step = STEPS[name]
         low, high = (
             figures(tight(params.replace(**{name: getattr(params, name) + shift}), warm=middle))
             for shift in (-step, step)
@@ -135,7 +137,10 @@ def differences(source: str, tolerance: float) -> Record:
         statuses |= {low["status"], high["status"]}
         for output, row in slopes.items():
             row[name] = (high[output] - low[output]) / (2 * step)
-    return figures(middle) | {"status": ", ".join(sorted(statuses)), "slopes": slopes}
+            centre = figures(middle)[output]
+            sides[output][name] = [(centre - low[output]) / step, (high[output] - centre) / step]
+    found = {"status": ", ".join(sorted(statuses)), "slopes": slopes, "sides": sides}
+    return figures(middle) | found
 
 
 def inner(solver: str, count: int) -> Record:

@@ -151,10 +151,12 @@ def _run_on_host(
     while True:
         form = form._replace(cuts=loop.state.cut_penalty.shape[1])
         larger = form._replace(cuts=vector_multiple(form.cuts * settings.GROWTH))
-        may_grow = options.cuts is None and memory.needed(problem, larger) < memory.available()
+        most = settings.MOST_CUTS * (6 * problem.n_units + problem.n_samples + 1)
+        fits = larger.cuts <= most and memory.needed(problem, larger) < memory.available()
+        may_grow = options.cuts is None and fits
         limits = Limits(float(options.tolerance), options.max_iterations, may_grow)
         loop = _rounds(data, loop, limits, form, progress, saved)
-        crowded = may_grow and int(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
+        crowded = may_grow and float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
         if crowded:
             loop = loop._replace(state=states.resized(loop.state, larger.cuts))
         else:

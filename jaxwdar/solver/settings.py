@@ -87,7 +87,10 @@ NEW_CUTS_SHARE = 1 / 6  # of the buffer, in a round
 SECOND_CHOICE = 0.6  # the priority of a row that is not its sample's worst
 WAKEFUL_ROUNDS = 3  # an hour with no violated or active cut for this long skips its cuts
 CROWDED_ROUNDS = 5  # a buffer that is full of active cuts for this long is enlarged …
-GROWTH = 1.5  # … by this factor
+GROWTH = 1.5  # … by this factor …
+MOST_CUTS = 4  # … up to this many for each variable of the hour
+CRAMPED_AFTER = 1500  # from here a full buffer counts, however small its violations …
+CRAMPED_WEIGHT = 1 / 6  # … as this much of a round
 
 # --- Stopping, at tolerance 1
 ENERGY_GAP = 8e-4  # the dual bound over the audited energy

@@ -48,7 +48,7 @@ def start() -> Monitor:
         bound=blank[0],
         slack=blank[0],
         infeasible=zero,
-        crowded=zero,
+        crowded=jnp.float64(0),
         strictness=jnp.float64(1),
         not_before=zero,
         pause=jnp.array(False),
@@ -83,7 +83,11 @@ def update(
     certified = found.certificate < -settings.NEGLIGIBLE * found.energy_scale - tiny
     infeasible = jnp.where(certified, monitor.infeasible + 1, 0)
     tight = found.crowded_risk > straggler * LIMITS["network"] * tolerance
-    crowded = jnp.maximum(monitor.crowded + jnp.where(tight, 1, -1).astype(jnp.int32), 0)
+    # Equal cuts of different samples share a multiplier, and can fill a buffer for good while the
+    # violations stay small. That slows a solve without stopping it, so it counts for less.
+    cramped = (found.crowded_risk > 0) & (iteration > settings.CRAMPED_AFTER)
+    worth = jnp.where(tight, 1, jnp.where(cramped, settings.CRAMPED_WEIGHT, -1))
+    crowded = jnp.maximum(monitor.crowded + worth, 0)
     latest = jnp.stack([iteration.astype(jnp.float64), found.capacity, found.energy, primal, dual])
     ready = (primal <= 1) & (dual <= 1) & (iteration >= monitor.not_before)
     return Monitor(
