@@ -46,10 +46,13 @@ def test_a_grid_matches_the_explicit_program_and_goes_past_an_infeasible_point(r
 
 def test_paired_lists_have_slopes_and_start_warm(tmp_path):
     problem = random_problem()
-    cold = jaxwdar.solve(problem, jaxwdar.Params(epsilon=0.011, v_max=1.051))
+    second = jaxwdar.Params(epsilon=0.011, v_max=1.051)
+    warm = jaxwdar.solve(problem, second, warm=jaxwdar.solve(problem))
+    assert warm.energy != jaxwdar.solve(problem, second).energy
     compiled = driver.advance.programs()
     values = {"epsilon": np.array([0.01, 0.011]), "v_max": [1.05, 1.051]}
-    assert jaxwdar.sweep(problem, paired=True, **values).points[1].iterations < cold.iterations
+    point = jaxwdar.sweep(problem, paired=True, **values).points[1]
+    assert (point.iterations, point.energy_kwh) == (int(warm.iterations), float(warm.energy))
     assert driver.advance.programs() == compiled
 
     found = jaxwdar.sweep(problem, paired=True, sensitivities=True, **values)
