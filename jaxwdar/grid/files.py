@@ -1,25 +1,17 @@
 """Finding and decoding the files of a feeder, within limits."""
 
-import codecs
 import os
 import re
 from pathlib import Path
 
 from jaxwdar.errors import InputError
+from jaxwdar.text import evident_encoding
 
 MAX_FILE_BYTES = 200 * 2**20
 MAX_TOTAL_BYTES = 2**30
 # Counted so that files which include each other many times over are refused quickly.
 MAX_FILE_READS = 20_000
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_SNIFF_BYTES = 4096
 _END_OF_FILE = "\x1a"
 
 
@@ -57,12 +49,9 @@ class Files:
 
 
 def _decode(data: bytes) -> str | None:
-    encodings = [name for mark, name in _MARKS if data.startswith(mark)][:1]
-    head = data[:_SNIFF_BYTES]
-    if not encodings and head.count(0) > len(head) // 4:
-        encodings = ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
+    evident = evident_encoding(data)
     # A wrong guess at a code page can only misspell a name, and does so the same way throughout.
-    for encoding in encodings or ("utf-8", "cp1252", "latin-1"):
+    for encoding in [evident] if evident else ["utf-8", "cp1252", "latin-1"]:
         try:
             return data.decode(encoding)
         except UnicodeDecodeError:

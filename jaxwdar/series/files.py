@@ -1,6 +1,5 @@
 """From what the user names to text: folders, size limits and encodings."""
 
-import codecs
 import os
 import re
 import unicodedata
@@ -12,6 +11,7 @@ import pandas as pd
 
 from jaxwdar.errors import InputError
 from jaxwdar.series.types import Description
+from jaxwdar.text import evident_encoding, listed
 
 Item: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame
 Source: TypeAlias = Item | Sequence[Item] | None
@@ -21,12 +21,6 @@ MAX_FILES = 20_000
 
 _DATA_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".dat", ".epw", ".nem12", ".json")
 _NOT_DATA = re.compile(r"[.~]|readme|licen[cs]e|copying|notice|sources?\b", re.IGNORECASE)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _ARCHIVES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"PAR1", b"%PDF")
 _HEAD_BYTES = 4096
 _MOST_PADDING = 0.01  # share of NUL characters that a fixed-width export may leave
@@ -80,8 +74,7 @@ def _holds_data(path: Path) -> bool:
 
 def some(names: Sequence[str], most: int = 5) -> str:
     """The first few of a list, for a message."""
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + more
+    return listed(names, most)
 
 
 def read_text(path: Path, encoding: str | None, description: Description) -> str:
@@ -114,13 +107,8 @@ def read_text(path: Path, encoding: str | None, description: Description) -> str
 
 
 def _decode(raw: bytes, encoding: str | None, path: Path, description: Description) -> str:
-    for mark, name in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(name)
-    head = raw[:_HEAD_BYTES]
-    even, odd = head[::2].count(0), head[1::2].count(0)
-    if 4 * max(even, odd) > len(head):  # UTF-16 without its mark: every other byte is zero
-        return raw.decode("utf-16-le" if odd > even else "utf-16-be")
+    if evident := evident_encoding(raw):
+        return raw.decode(evident)
     try:
         return raw.decode("utf-8")
     except UnicodeDecodeError:

@@ -12,6 +12,7 @@ from jaxwdar.series.types import Description
 
 _RATED_IRRADIANCE = 1000.0
 _POWER_PER_DEGREE = -0.0037  # crystalline silicon
+_HORIZON = 90.0  # degrees from the zenith
 _DEGREES_AN_HOUR = 15
 _EQUINOX = np.radians(8)
 
@@ -64,7 +65,9 @@ def _on_plane(
     longitude = _DEGREES_AN_HOUR * (12 - noon(weather.middle % DAY / HOUR, ghi))
     if site.longitude is not None and weather.offset is not None:
         longitude = site.longitude - _DEGREES_AN_HOUR * weather.offset
-    if "zenith" in values and (latitude is None or weather.offset is None):
+    # Weather files also have a zenith luminance, which is no angle.
+    has_angle = "zenith" in values and _HORIZON / 2 < values["zenith"].max() <= 2 * _HORIZON
+    if has_angle and (latitude is None or weather.offset is None):
         fitted, longitude = _fit_site(times, values["zenith"].to_numpy())
         latitude = fitted if latitude is None else latitude
     if latitude is None:

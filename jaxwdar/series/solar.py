@@ -38,6 +38,7 @@ _WEATHER = {
     "zenith": r"(?:solar.)?zenith.*",
     "air": r"t2m|temp_air|(?:air.|ambient.)?temperature(?:\W*(?:deg)?\W*c\W*)?",
 }
+_ABOUT_A_READING = r".*(?:source|uncert|flag|quality|clear.?sky)"
 _PLANE_PARTS = r"G[bdr]\(i\)"  # PVGIS's beam, diffuse and reflected parts
 _PER_KW = {"fraction": 1.0, "percent": 0.01, "W/kW": 0.001}
 _HIGHEST_OUTPUT = 1.3  # per installed kW: cloud edges and cold cells pass 1, but not by more
@@ -126,7 +127,11 @@ def _read(file: SolarFile, settings: SeriesSettings, description: Description) -
 
 def _choose_columns(table: Table, times: list[str], settings: SeriesSettings) -> dict[str, str]:
     """The columns to read and their roles. The main one comes first."""
-    weather = {found[0]: role for role, name in _WEATHER.items() if (found := table.find(name))}
+    weather = {
+        found[0]: role
+        for role, name in _WEATHER.items()
+        if (found := table.find(f"(?!{_ABOUT_A_READING})(?:{name})"))
+    }
     if "poa" not in weather.values():
         weather = dict.fromkeys(table.find(_PLANE_PARTS), "poa") | weather
     lit = bool({"poa", "ghi"} & set(weather.values()))

@@ -1,6 +1,8 @@
 """What each publisher of solar data says in its header, and what it leaves unsaid."""
 
+import csv
 import io
+import math
 import re
 from dataclasses import dataclass, field
 from datetime import UTC, tzinfo
@@ -10,10 +12,16 @@ import pandas as pd
 from jaxwdar.errors import InputError
 from jaxwdar.series.irradiance import Site
 from jaxwdar.series.stamps import UNDATED_YEAR
-from jaxwdar.series.table import Table, from_pandas, from_text
+from jaxwdar.series.table import Table, from_pandas, from_text, split
 from jaxwdar.series.zones import LARGEST_OFFSET, find_zone, fixed_zone, standard_offset
 
 _WEATHER = ["ghi", "dni", "dhi", "temp_air"]
+_HEAD_CHARACTERS = 6000
+# From a typical year's first line, with any separator and quotes that a spreadsheet gave it.
+_TYPICAL = {
+    "EPW": re.compile(r'(?im)^"?location"? *(?P<separator>[,;\t]).*\n\W*design conditions'),
+    "TMY3": re.compile(r'(?im)^"?\d+"? *(?P<separator>[,;\t]).*\n\W*.*date \(mm/dd/yyyy\)'),
+}
 
 
 @dataclass(frozen=True)
@@ -27,14 +35,14 @@ class SolarFile:
 
 
 def open_solar(text: str, name: str) -> SolarFile:
-    head = text.lstrip()[:2000].lower()
+    head = text[:_HEAD_CHARACTERS]
     try:
-        if head.startswith("{"):
+        if head.lstrip().startswith("{"):
             return _pvgis_json(text, name)
-        if head.startswith("location,") and "design conditions" in head:
-            return _typical_year(text, name, "EPW")
-        if "\ndate (mm/dd/yyyy),time (hh:mm),etr" in head:
-            return _typical_year(text, name, "TMY3")
+        for kind, opening in _TYPICAL.items():
+            if found := opening.search(head):
+                plain = _as_published(text[found.start() :], found["separator"])
+                return _typical_year(plain, name, kind)
     except (ValueError, KeyError, IndexError, TypeError, AttributeError) as error:
         raise InputError(
             f"{name}: not a whole PVGIS JSON, EPW or TMY3 file ({error!r:.80}). "
@@ -78,13 +86,37 @@ def _stated(table: Table, key: str) -> float | None:
     return float(match[1].replace(",", ".")) if match else None
 
 
+def _finite(value: str | float) -> float:
+    if not math.isfinite(number := float(value)):
+        raise ValueError(f"{value} stands for a number")
+    return number
+
+
+def _as_published(text: str, separator: str) -> str:
+    """A table with commas, decimal points and no padding, which is all that pvlib reads."""
+    rows = (split(line, separator) for line in text.split("\n"))
+    plain = io.StringIO()
+    for row in filter(any, rows):
+        while not row[-1]:
+            row.pop()
+        if separator != ",":
+            row = [re.sub(r"^(-?\d+),(\d+)$", r"\1.\2", cell) for cell in row]
+        csv.writer(plain, lineterminator="\n").writerow(row)
+    return plain.getvalue()
+
+
 def _pvgis_json(text: str, name: str) -> SolarFile:
     from pvlib.iotools import read_pvgis_hourly
 
     data, meta = read_pvgis_hourly(io.StringIO(text), pvgis_format="json", map_variables=False)
     inputs = meta["inputs"]
     where, capacity = inputs["location"], inputs.get("pv_module", {}).get("peak_power")
-    site = Site(where["latitude"], where["longitude"], None, capacity)
+    site = Site(
+        _finite(where["latitude"]),
+        _finite(where["longitude"]),
+        None,
+        capacity and _finite(capacity),
+    )
     return SolarFile("PVGIS", from_pandas(data, name), site, unit="W")
 
 

@@ -117,5 +117,27 @@ def test_epw_hours_count_from_one(tmp_path):
         f"1999,{t.month},{t.day},{t.hour + 1},0,-,25,0,0,0,0,0,0,{sun:.0f},0,{sun:.0f}" + ",0" * 19
         for t, sun in (100 * SUN).items()
     ]
-    samples = as_measured(write(tmp_path, "\n".join(title + rows), "a.epw"), tilt=0, pv_losses=0)
-    assert at(samples, "21 Mar 08:00")[0] == pytest.approx(SUN.iloc[8] / 10, rel=0.02)
+    published = "\n".join(title + rows)
+    for text in (published, "Exported\n" + published.replace(",", ";").replace("\n", ";\n")):
+        samples = as_measured(write(tmp_path, text, "a.epw"), tilt=0, pv_losses=0)
+        assert at(samples, "21 Mar 08:00")[0] == pytest.approx(SUN.iloc[8] / 10, rel=0.02)
+
+
+def test_a_tmy3_file_reads_the_same_after_a_spreadsheet_has_saved_it(tmp_path):
+    stamps = TIMES.strftime("%m/%d/%Y,") + (TIMES.hour + 1).astype(str).str.zfill(2) + ":00"
+    published = (
+        '700000,"MADE UP",NC,-5.0,36.5,-79.5,273\n'
+        "Date (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI uncert (%),GHI (W/m^2),DNI (W/m^2),"
+        "DHI (W/m^2),Dry-bulb (C)\n"
+    ) + "".join(f"{t},0,8,{s:.0f},0,{s:.0f},25.0\n" for t, s in zip(stamps, 100 * SUN, strict=True))
+    for text in (published, published.replace(",", ";").replace(".", ",")):
+        samples = as_measured(write(tmp_path, text), tilt=0, pv_losses=0)
+        assert at(samples, "21 Mar 08:00")[0] == pytest.approx(SUN.iloc[8] / 10, rel=0.02)
+        assert samples.description.solar["format"] == ["TMY3"]
+
+
+def test_a_column_about_the_irradiance_is_not_taken_for_it(tmp_path):
+    table = pd.DataFrame({"time": TIMES, "GHI uncert (%)": 8, "GHI": 1000 * SUN})
+    table["Zenith lum (cd/m^2)"] = 5000 * SUN
+    samples = as_measured(write(tmp_path, table.to_csv(index=False)), pv_losses=0)
+    assert at(samples, "21 Mar 12:00")[0] == pytest.approx(NOON, rel=0.02)
