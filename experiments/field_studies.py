@@ -13,6 +13,7 @@ Each result is printed as a line of JSON, and kept in DIR/NAME.json.
 
 import argparse
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -45,6 +46,7 @@ new load.a bus1=a phases=3 kv=12.47 kw=0.001 kvar=0
 def jaxwdar(*words: object) -> tuple[dict, str]:
     """Run one command in a process of its own; returns its record and its standard output."""
     command, started = [str(word) for word in words], time.perf_counter()
+    before = os.times()
     done = subprocess.run(
         [sys.executable, "-m", "jaxwdar", *command], stdout=subprocess.PIPE, text=True, check=False
     )
@@ -52,6 +54,7 @@ def jaxwdar(*words: object) -> tuple[dict, str]:
         "command": shlex.join(["jaxwdar", *command]),
         "exit": done.returncode,
         "wall_seconds": round(time.perf_counter() - started, 1),
+        "processor_seconds": round(sum(os.times()[2:4]) - sum(before[2:4]), 1),
     }
     return record, done.stdout
 

@@ -147,7 +147,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--pv", nargs="+", type=Path, help="solar files, or folders of them")
     add("--load", nargs="+", type=Path, help="meter files, or folders of them")
     add("--out", type=Path, help="folder for the results (default: experiments/out/paper)")
-    add("--models", nargs="+", choices=models, default=models, help="run only these for now")
+    usual = [model for model in models if model != "euclidean"]  # slow, and not in the paper
+    add("--models", nargs="+", choices=models, default=usual, help="default: all but euclidean")
     add("--time-limit", type=float, default=60, help="seconds for each size of the central model")
     add("--devices", type=int, help="split the CPU into this many (default: one for each core)")
     add("--short", action="store_true", help="a miniature of each case, only to see that it runs")

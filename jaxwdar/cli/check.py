@@ -6,8 +6,9 @@ from typing import Any
 from jaxwdar.cli.console import say, show
 from jaxwdar.cli.flags import add_study_flags, study_from
 from jaxwdar.study.check import check
-from jaxwdar.study.wording import amount, counted, listed
+from jaxwdar.study.wording import amount, counted
 from jaxwdar.study.writing import json_text
+from jaxwdar.text import listed
 
 CANDIDATES_SHOWN = 10
 

@@ -4,11 +4,11 @@ from jaxwdar.grid.builtin import BUILTIN_CASES, BuiltinCase, builtin_case
 from jaxwdar.grid.feeder import Branch, Bus, Conductor, Feeder, Load, LoadShape
 from jaxwdar.grid.flow import Extremes, Flow, PowerFlow
 from jaxwdar.grid.limits import RATING_SCALE, Limit, LimitRows, limit_rows
-from jaxwdar.grid.linear import LinearModel, linearise
+from jaxwdar.grid.linear import LinearModel, linearise, without_losses
 from jaxwdar.grid.network import Network, Unit, Watched, place_units
 from jaxwdar.grid.reading import read_feeder, settle_taps
 from jaxwdar.grid.replay import operating_script
-from jaxwdar.grid.screening import Ranges, screen_voltages
+from jaxwdar.grid.screening import Ranges, held_by_source, screen_voltages
 
 __all__ = [
     "BUILTIN_CASES",
@@ -31,6 +31,7 @@ __all__ = [
     "Unit",
     "Watched",
     "builtin_case",
+    "held_by_source",
     "limit_rows",
     "linearise",
     "operating_script",
@@ -38,4 +39,5 @@ __all__ = [
     "read_feeder",
     "screen_voltages",
     "settle_taps",
+    "without_losses",
 ]

@@ -84,6 +84,7 @@ def assemble(engine: Engine, script: Script) -> Feeder:
     notes += _implausible(buses, volts, passives)
     loads = _loads(read_devices(engine), index, buses, notes)
     conductors, currents = rated_conductors(passives, index, numbers)
+    banks = [e for e in passives if e.name.startswith("capacitor.") and len(set(e.buses)) == 1]
     return Feeder(
         name=PurePath(script.source).name,
         nodes=nodes,
@@ -103,6 +104,7 @@ def assemble(engine: Engine, script: Script) -> Feeder:
         held=(),
         script=script,
         notes=(*script.notes, *notes),
+        capacitor_admittance=_stamp(len(names), banks)[kept][:, kept],
     )
 
 

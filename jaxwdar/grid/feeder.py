@@ -157,6 +157,8 @@ class Feeder:
     script: Script
     notes: tuple[str, ...]
     """Everything that was skipped, approximated or assumed."""
+    capacitor_admittance: sparse.csr_array | None = None
+    """The part of `admittance` that is shunt capacitors."""
 
     @cached_property
     def load_kw(self) -> np.ndarray:

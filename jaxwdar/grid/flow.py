@@ -6,7 +6,7 @@ else is linear in the port currents.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -22,6 +22,7 @@ from jaxwdar.grid.linear import COLUMNS_PER_SOLVE, MAX_ITERATIONS
 from jaxwdar.grid.network import Network
 
 TOLERANCE_PU = 1e-8
+ROUGH_TOLERANCE_PU = 1e-5  # of the last step, in 32 bits
 # Points × outputs in one chunk. Each size of chunk is compiled, so there are only two.
 CHUNK_ENTRIES = 2**19
 CHUNK_POINTS = (32, 1024)
@@ -66,7 +67,7 @@ class _Response(NamedTuple):
     per_amp: Array
 
     def at(self, currents: Array) -> Array:
-        return self.at_no_load[None] + currents @ self.per_amp
+        return self.at_no_load[None] + jnp.matmul(currents, self.per_amp, precision="highest")
 
 
 class _Reduced(NamedTuple):
@@ -116,9 +117,19 @@ class PowerFlow:
         width = sum(len(part.at_no_load) for part in self._reduced)
         self._chunk = int(np.clip(CHUNK_ENTRIES // width, *CHUNK_POINTS))
 
-    def __call__(self, p: ArrayLike, q: ArrayLike, load: ArrayLike, loading: bool = True) -> Flow:
-        """Every output. Pass `loading=False` to save the widest of them."""
-        flow = self._map(lambda power: _flow(self._reduced, power, loading), p, q, load)
+    @cached_property
+    def _rough(self) -> _Reduced:
+        return jax.tree.map(lambda a: a.astype(jnp.complex64), self._reduced)
+
+    def __call__(
+        self, p: ArrayLike, q: ArrayLike, load: ArrayLike, loading: bool = True, rough: bool = False
+    ) -> Flow:
+        """Every output. Pass `loading=False` to save the widest of them.
+
+        A `rough` flow is good to about 1e-5 p.u., and several times quicker on a large feeder.
+        """
+        reduced = self._rough if rough else self._reduced
+        flow = self._map(lambda power: _flow(reduced, power, loading), p, q, load)
         rows, limits = flow.rows, self._limits
         if limits and limits.export_scale:
             export = limits.export_scale * (flow.export_kw - limits.rows[-1].rating)
@@ -165,7 +176,9 @@ def _squared(phasors: Array) -> Array:
 
 def _currents(ports: _Response, power: Array) -> tuple[Array, Array]:
     """The current injected at each port, and whether each point converged."""
-    allowed = TOLERANCE_PU**2 * _squared(ports.at_no_load)[None]
+    power = power.astype(ports.per_amp.dtype)
+    tolerance = ROUGH_TOLERANCE_PU if power.dtype == jnp.complex64 else TOLERANCE_PU
+    allowed = tolerance**2 * _squared(ports.at_no_load)[None]
 
     def injected(volts: Array) -> Array:
         # conj(s / w), without the slow complex division.
@@ -174,13 +187,13 @@ def _currents(ports: _Response, power: Array) -> tuple[Array, Array]:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         volts, _, iteration = state
         new = ports.at(injected(volts))
-        return new, (_squared(new - volts) / allowed).max(axis=1), iteration + 1
+        return new, (_squared(new - volts) / allowed).max(axis=1, initial=0), iteration + 1
 
     def unsettled(state: tuple[Array, Array, Array]) -> Array:
         return (state[1] > 1).any() & (state[2] < MAX_ITERATIONS)
 
     flat = jnp.broadcast_to(ports.at_no_load, power.shape)
-    start = (flat, jnp.full(len(power), jnp.inf), jnp.array(0))
+    start = (flat, jnp.full(len(power), jnp.inf, allowed.dtype), jnp.array(0))
     volts, change, _ = jax.lax.while_loop(unsettled, step, start)
     converged = change <= 1
     return jnp.where(converged[:, None], injected(volts), jnp.nan), converged

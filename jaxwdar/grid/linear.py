@@ -1,6 +1,6 @@
 """The linear three-phase model (1): the tangent of the power flow at one operating point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,8 @@ TOLERANCE_PU = 1e-9
 MAX_ITERATIONS = 300
 # Wider blocks leave the cache and start threads, and are slower for it.
 COLUMNS_PER_SOLVE = 16
+# Losses change a unit's currents by less than this share of them.
+LARGEST_LOSS = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,34 @@ def linearise(network: Network, load_kw: ArrayLike | None = None) -> LinearModel
     return LinearModel(network, u0, du_dp, du_dq, du_dload, point, volts, dvolts, tuple(notes))
 
 
+def without_losses(linear: LinearModel) -> LinearModel:
+    """The same model, but with `dvolts` of the units as in a network that carries no current.
+
+    This is the model for thermal and export rows. The tangent says that a distant unit lowers the
+    losses, as it does while the feeder imports; at the hosting capacity it raises them. A solver
+    would chase that small, false gain with large circulating currents.
+    """
+    network, count = linear.network, 2 * len(linear.network.units)
+    feeder, ports = network.feeder, network.injections.incidence
+    banks = feeder.capacitor_admittance
+    try:
+        factors = splu(sparse.csc_array(feeder.admittance - (0 if banks is None else banks)))
+    except RuntimeError:  # only the capacitors ground some part of the network
+        return linear
+    across = ports @ factors.solve(feeder.source_current)
+    currents, dvolts = _input_currents(network, across), linear.dvolts.copy()
+    for start in range(0, count, COLUMNS_PER_SOLVE):
+        columns = slice(start, min(start + COLUMNS_PER_SOLVE, count))
+        lossless, tangent = factors.solve(currents[:, columns].toarray()), dvolts[:, columns]
+        change, size = (
+            np.linalg.norm(feeder.conductor_admittance @ volts, axis=0)
+            for volts in (lossless - tangent, tangent)
+        )
+        # A unit whose current returns through a capacitor keeps its tangent.
+        dvolts[:, columns] = np.where(change <= LARGEST_LOSS * size, lossless, tangent)
+    return replace(linear, dvolts=dvolts)
+
+
 def split_inputs(slopes: np.ndarray, units: int) -> list[np.ndarray]:
     """The columns for p, for q and for the loads."""
     return [part.copy() for part in np.split(slopes, [units, 2 * units], axis=1)]
@@ -77,6 +107,13 @@ def _solve(network: Network, power: np.ndarray) -> np.ndarray | None:
     return None
 
 
+def _input_currents(network: Network, across: np.ndarray) -> sparse.csc_array:
+    """Nodes × inputs: the current that each input injects, with `across` volts at the ports."""
+    injections = network.injections
+    at_ports = (sparse.diags_array(1 / across) @ injections.per_input).conj()
+    return sparse.csc_array(injections.incidence.T @ at_ports)
+
+
 def _derivatives(network: Network, volts: np.ndarray, power: np.ndarray) -> np.ndarray:
     """`Y v = i + Aᵀ conj(s / A v)` gives `Y dv + K conj(dv) = Aᵀ conj(ds / A v)`.
 
@@ -87,8 +124,7 @@ def _derivatives(network: Network, volts: np.ndarray, power: np.ndarray) -> np.n
     k = ports.T @ sparse.diags_array((power / across**2).conj()) @ ports
     blocks = [[y.real + k.real, k.imag - y.imag], [y.imag + k.imag, y.real - k.real]]
     factors = splu(sparse.block_array(blocks, format="csc"))
-    currents = ports.T @ (sparse.diags_array(1 / across) @ network.injections.per_input).conj()
-    currents = sparse.csc_array(currents)
+    currents = _input_currents(network, across)
     dvolts = np.empty(currents.shape, dtype=complex)
     for start in range(0, currents.shape[1], COLUMNS_PER_SOLVE):
         columns = slice(start, start + COLUMNS_PER_SOLVE)

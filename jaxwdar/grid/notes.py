@@ -2,12 +2,11 @@
 
 from collections.abc import Iterable
 
+from jaxwdar.text import listed
+
 NAMES_SHOWN = 5
 
 
 def some(names: Iterable[str]) -> str:
     """The first few distinct names, and how many more there are."""
-    distinct = list(dict.fromkeys(names))
-    shown = ", ".join(distinct[:NAMES_SHOWN])
-    more = len(distinct) - NAMES_SHOWN
-    return f"{shown} and {more} more" if more > 0 else shown
+    return listed(list(dict.fromkeys(names)), NAMES_SHOWN)

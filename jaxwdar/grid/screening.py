@@ -13,6 +13,9 @@ POLYGON_REACH = 1.02
 VOLTAGE_MARGIN = 0.02
 # In squared p.u.: a tenth of what the audit allows.
 SAME_VOLTAGE = 2e-5
+# A node is stiff if all units at their ceilings move it by less than this, in squared p.u., and by
+# less than this share of what they do to the weakest.
+STIFF_VOLTAGE, STIFF_SHARE = 1e-3, 0.01
 PROBES = 48
 PROBE_SEED = 0
 # Only the rows nearest to a row are tried as its dominators, to keep the screen quick.
@@ -95,11 +98,37 @@ def needed_rows(
     return np.isin(np.arange(len(offset)), kept[:count])
 
 
-def screen_voltages(linear: LinearModel, ranges: Ranges, v_min: float, v_max: float) -> np.ndarray:
+def screen_voltages(
+    linear: LinearModel,
+    ranges: Ranges,
+    v_min: float,
+    v_max: float,
+    exempt: np.ndarray | None = None,
+) -> np.ndarray:
     """Which watched voltages the problem needs, for these limits or wider ones. Never none."""
-    slopes = np.hstack([linear.du_dp, linear.du_dq, linear.du_dload])
-    keep = needed_rows(linear.u0 - v_max**2, slopes, ranges, VOLTAGE_MARGIN, SAME_VOLTAGE)
-    keep |= needed_rows(v_min**2 - linear.u0, -slopes, ranges, VOLTAGE_MARGIN, SAME_VOLTAGE)
-    if not keep.any():
-        keep[np.argmax(linear.u0 + ranges.highest(slopes))] = True
-    return keep
+    every = np.arange(len(linear.u0))
+    limited = every if exempt is None else every[~exempt]
+    u0 = linear.u0[limited]
+    slopes = np.hstack([linear.du_dp, linear.du_dq, linear.du_dload])[limited]
+    needed = needed_rows(u0 - v_max**2, slopes, ranges, VOLTAGE_MARGIN, SAME_VOLTAGE)
+    needed |= needed_rows(v_min**2 - u0, -slopes, ranges, VOLTAGE_MARGIN, SAME_VOLTAGE)
+    if not needed.any():
+        needed[np.argmax(u0 + ranges.highest(slopes))] = True
+    return np.isin(every, limited[needed])
+
+
+def held_by_source(
+    linear: LinearModel, ranges: Ranges, v_min: float, v_max: float, slack: float
+) -> np.ndarray:
+    """The voltages that the units cannot move, and that the loads bring near a limit.
+
+    Those that the loads take more than `slack` past it, in squared p.u., are not among them. All
+    rows share one maximum, so one that always rests at its limit would take the whole allowed risk
+    from the others.
+    """
+    moved = np.hypot(linear.du_dp, linear.du_dq) @ ranges.g_max
+    centre, half = (part[2 * len(ranges.g_max) :] for part in ranges.box)
+    level, swing = linear.u0 + linear.du_dload @ centre, abs(linear.du_dload) @ half
+    excess = np.maximum(level - v_max**2, v_min**2 - level) + swing
+    stiff = moved < min(STIFF_VOLTAGE, STIFF_SHARE * moved.max())
+    return stiff & (excess > -VOLTAGE_MARGIN) & (excess <= slack)

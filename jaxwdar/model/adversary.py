@@ -3,6 +3,8 @@
 Outcomes `ξ` (N × D) are measured from the centre of a box of half-widths `half` (D), with loads as
 fractions of their nominal power. A row with slopes `H` (D) changes by `H·ξ`. At the price `λ` for
 distance, the adversary gains `max H·ξ' − λ‖ξ' − ξ‖` over the points `ξ'` of the box.
+
+Under l1 a row may also have a `bend`, which multiplies the square of coordinate 0, the sun.
 """
 
 from collections.abc import Callable
@@ -22,17 +24,43 @@ def length(vector: Array, norm: str) -> Array:
     return jnp.abs(vector).sum(-1) if norm == "l1" else jnp.sqrt((vector**2).sum(-1))
 
 
-def highest_price(slopes: Array, half: Array, norm: str) -> Array:
+def highest_price(slopes: Array, half: Array, norm: str, bend: Array | None = None) -> Array:
     """The price of distance above which no sample moves: the largest dual norm of a row."""
+    if bend is not None:
+        slopes = jnp.abs(slopes).at[:, 0].add(2 * jnp.abs(bend) * half[0])
     movable = jnp.where(half > 0, slopes, 0)
     return jnp.abs(movable).max() if norm == "l1" else length(movable, norm).max()
 
 
-def worst_points(slopes: Array, outcomes: Array, half: Array, price: Array, norm: str) -> Array:
+def _bent_move(
+    slope: Array, bend: Array, start: Array, half: Array, price: Array
+) -> tuple[Array, Array]:
+    """Where the sun goes under `slope·x + bend·x²`, and the gain. All the arguments broadcast."""
+
+    def gain(x: Array) -> Array:
+        return (slope + bend * x) * x - price * jnp.abs(x - start)
+
+    # Along a concave row the sun moves until the slope falls to the price.
+    concave = bend < 0
+    rate = 1 / jnp.where(concave, 2 * bend, -1)
+    up = jnp.clip(jnp.where(concave, (price - slope) * rate, half), start, half)
+    down = jnp.clip(jnp.where(concave, (-price - slope) * rate, -half), -half, start)
+    moved = jnp.maximum(gain(up), gain(down))
+    point = jnp.where(moved > gain(start), jnp.where(gain(up) > gain(down), up, down), start)
+    return point, jnp.maximum(moved, gain(start))
+
+
+def worst_points(
+    slopes: Array, outcomes: Array, half: Array, price: Array, norm: str, bend: Array | None = None
+) -> Array:
     """Where each outcome goes under its own row of `slopes`; the two broadcast."""
     edge = jnp.sign(slopes) * half
     if norm == "l1":
-        return jnp.where(jnp.abs(slopes) > price, edge, outcomes)
+        points = jnp.where(jnp.abs(slopes) > price, edge, outcomes)
+        if bend is None:
+            return points
+        sun, _ = _bent_move(slopes[..., 0], bend, outcomes[..., 0], half[..., 0], price)
+        return points.at[..., 0].set(sun)
     # The move is min(t·|H|, room) along each slope, with t such that its length is t·λ. In
     # s = 1/t², Σ min(H², s·room²) = λ² is concave and piecewise linear, so Newton's method rises
     # to the root and stops there.
@@ -53,8 +81,13 @@ def worst_points(slopes: Array, outcomes: Array, half: Array, price: Array, norm
     return outcomes + jnp.where(moves, jnp.sign(slopes) * step, 0)
 
 
-def gains(slopes: Array, outcomes: Array, half: Array, price: Array, norm: str) -> Array:
+def gains(
+    slopes: Array, outcomes: Array, half: Array, price: Array, norm: str, bend: Array | None = None
+) -> Array:
     """The adversary's gain (N × K) for every outcome and every row of `slopes` (K × D)."""
+    if bend is not None:
+        _, by_sun = _bent_move(slopes[None, :, 0], bend[None], outcomes[:, :1], half[0], price)
+        return by_sun + gains(slopes[:, 1:], outcomes[:, 1:], half[1:], price, norm)
     if norm == "l1":
         # A slope counts up to ±λ at the sample; the rest of it counts at the edge of the box.
         beyond = jnp.maximum(jnp.abs(slopes) - price, 0)
@@ -65,6 +98,10 @@ def gains(slopes: Array, outcomes: Array, half: Array, price: Array, norm: str) 
         return (slopes * points).sum(-1) - price * length(points - outcome[None], norm)
 
     return jax.lax.map(one_outcome, outcomes)
+
+
+def bend_of(bend: Array | None, rows: Array) -> Array | None:
+    return None if bend is None else bend[rows]
 
 
 def tail_weights(losses: Array, beta: Array) -> Array:
@@ -87,6 +124,7 @@ def priced_cvar(
     price: Array,
     risk: tuple[Array, Array],
     norm: str,
+    bend: Array | None = None,
 ) -> tuple[Array, Array]:
     """The left side of (35) at one price, which bounds the worst-case CVaR from above.
 
@@ -94,10 +132,11 @@ def priced_cvar(
     Also returns the bound's slope in the price.
     """
     epsilon, beta = risk
-    losses = values + gains(slopes, outcomes, half, price, norm)
+    losses = values + gains(slopes, outcomes, half, price, norm, bend)
     worst = losses.max(1)
     weights = tail_weights(worst, beta)
-    points = worst_points(slopes[losses.argmax(1)], outcomes, half[None], price, norm)
+    row = losses.argmax(1)
+    points = worst_points(slopes[row], outcomes, half[None], price, norm, bend_of(bend, row))
     slope = epsilon / beta - weights @ length(points - outcomes, norm)
     return price * epsilon / beta + weights @ worst, slope
 
@@ -143,15 +182,16 @@ def worst_case_cvar(
     risk: tuple[Array, Array],
     norm: str,
     accuracy: Array,
+    bend: Array | None = None,
 ) -> tuple[Array, Array]:
     """`sup_P CVaR_β[max_k Z_k]` over the ball, to within `accuracy` from above, and its price."""
     return minimise_over_price(
-        lambda price: priced_cvar(values, slopes, outcomes, half, price, risk, norm),
-        highest_price(slopes, half, norm),
+        lambda price: priced_cvar(values, slopes, outcomes, half, price, risk, norm, bend),
+        highest_price(slopes, half, norm, bend),
         accuracy,
     )
 
 
-def box_maximum(values: Array, slopes: Array, half: Array) -> Array:
+def box_maximum(values: Array, slopes: Array, half: Array, bend: Array | None = None) -> Array:
     """Each row's largest value over the whole box (K), which is what `robust` limits."""
-    return values.max(0) + jnp.abs(slopes) @ half
+    return values.max(0) + gains(slopes, 0 * half[None], half, 0.0, "l1", bend)[0]

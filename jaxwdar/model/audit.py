@@ -7,10 +7,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
+from jaxwdar.errors import InputError
 from jaxwdar.model import adversary
 from jaxwdar.model.arrays import Array, divide, map_in_blocks
 from jaxwdar.model.box import Box, as_planned, own_load
-from jaxwdar.model.limits import inverter_polygon, limit_rows
+from jaxwdar.model.limits import by_the_sun, inverter_polygon, limit_rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
@@ -52,9 +53,10 @@ def audit(
     tolerance: Array = 1.0,
 ) -> Audit:
     """Audit a policy, and the energy and total capacity reported for it, if given."""
+    require_norm(problem, params)
     problem = as_planned(problem, params)
     size = jnp.maximum(policy.capacity_kw, SMALLEST_UNIT * policy.capacity_kw.mean())
-    network = _network_risk(problem, params, policy, ACCURACY * LIMITS["network"] * tolerance)
+    network = network_risk(problem, params, policy, ACCURACY * LIMITS["network"] * tolerance)
     energy, budget = _yearly_figures(problem, params, policy, size, ACCURACY * tolerance)
 
     def mismatch(reported: Array | None, actual: Array) -> Array:
@@ -72,6 +74,15 @@ def audit(
         energy_kwh=energy,
         tolerance=jnp.asarray(tolerance),
     )
+
+
+def require_norm(problem: Problem, params: Params) -> None:
+    """The worst case of a bent row is known only under l1."""
+    if problem.row_bend is not None and params.norm != "l1":
+        raise InputError(
+            "The problem has 'row_bend', which needs the norm l1. Choose that, or assess the "
+            "feeder itself with this norm."
+        )
 
 
 def _ratio(excess: Array, scale: Array) -> Array:
@@ -108,7 +119,8 @@ def _hard_violation(problem: Problem, params: Params, policy: Policy) -> Array:
     return jnp.maximum(jnp.maximum(worst, hourly.max(0)), 0) + 0 * hourly.sum(0)
 
 
-def _network_risk(problem: Problem, params: Params, policy: Policy, accuracy: Array) -> Array:
+@jax.jit
+def network_risk(problem: Problem, params: Params, policy: Policy, accuracy: Array) -> Array:
     """The worst-case CVaR of (43) in each hour."""
     rows = limit_rows(problem, params)
     nominal, capacity = problem.load_nominal, policy.capacity_kw
@@ -116,7 +128,7 @@ def _network_risk(problem: Problem, params: Params, policy: Policy, accuracy: Ar
     own = problem.unit_load.astype(int)
 
     def one_hour(hour: tuple) -> Array:
-        eta, load, response, offset, row_sun = hour
+        eta, load, response, offset, row_sun, bend = hour
         rule = Policy(capacity, *response)
         sun, demand = Box.around(eta), Box.around(load)
         shift = (sun.centre - sun.forecast, own_load(demand.centre - demand.forecast, own))
@@ -128,24 +140,25 @@ def _network_risk(problem: Problem, params: Params, policy: Policy, accuracy: Ar
         by_load = (rows.load + by_unit @ owner) * nominal[None]
         if offset is not None:
             values = values + jnp.atleast_2d(offset)
-        if row_sun is not None:
-            values, by_sun = values + (row_sun * sun.centre)[None], by_sun + row_sun
+        added, tilt = by_the_sun(row_sun, bend, sun.centre)
+        values, by_sun = values + jnp.atleast_2d(added), by_sun + tilt
         slopes = jnp.concatenate([by_sun[:, None], by_load], axis=1)
         outcomes = jnp.concatenate([eta[:, None], load / nominal[None]], axis=1)
         box = Box.around(outcomes)
         poison = 0 * (values.sum() + slopes.sum())
         if params.approach == "robust":
-            return adversary.box_maximum(values, slopes, box.half_width).max() + poison
+            return adversary.box_maximum(values, slopes, box.half_width, bend).max() + poison
         centred, risk = outcomes - box.centre[None], (params.epsilon, params.beta)
         worst, _ = adversary.worst_case_cvar(
-            values, slopes, centred, box.half_width, risk, params.norm, accuracy
+            values, slopes, centred, box.half_width, risk, params.norm, accuracy, bend
         )
         return worst + poison
 
     response = tuple(jax.tree.leaves(policy)[1:])
     by_hour = (problem.eta.T, problem.load.swapaxes(0, 1), response)
     block = BLOCK_ELEMENTS // (problem.n_rows * (problem.n_loads + problem.n_samples))
-    return map_in_blocks(one_hour, (*by_hour, problem.row_offset, problem.row_sun), block)
+    offsets = (problem.row_offset, problem.row_sun, problem.row_bend)
+    return map_in_blocks(one_hour, (*by_hour, *offsets), block)
 
 
 def _yearly_figures(

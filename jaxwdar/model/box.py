@@ -1,7 +1,10 @@
 """The forecast and the support of the uncertainty, (13) and (14)."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from jaxwdar.model.arrays import Array
 from jaxwdar.model.params import Params
@@ -33,8 +36,10 @@ class Box(eqx.Module):
 
 def own_load(load: Array, unit_load: Array) -> Array:
     """Each unit's own load (… × n) out of all loads (… × L); zero for a unit with none."""
-    padded = jnp.concatenate([load, jnp.zeros((*load.shape[:-1], 1), load.dtype)], axis=-1)
-    return padded[..., jnp.asarray(unit_load).astype(int)]
+    # NumPy stays NumPy: JAX would compile anew for each shape.
+    xp: Any = np if isinstance(load, np.ndarray) and isinstance(unit_load, np.ndarray) else jnp
+    padded = xp.concatenate([load, xp.zeros((*load.shape[:-1], 1), load.dtype)], axis=-1)
+    return padded[..., xp.asarray(unit_load).astype(int)]
 
 
 def as_planned(problem: Problem, params: Params) -> Problem:

@@ -36,6 +36,12 @@ def limit_rows(problem: Problem, params: Params) -> Rows:
     )
 
 
+def by_the_sun(row_sun: Array | None, row_bend: Array | None, eta: Array) -> tuple[Array, Array]:
+    """What `row_sun·η + row_bend·η²` adds to the rows at `eta`, and its slope there."""
+    line, bend = (0.0 if part is None else part for part in (row_sun, row_bend))
+    return (line + bend * eta) * eta, line + 2 * bend * eta
+
+
 def inverter_polygon(inscribed: bool) -> tuple[np.ndarray, np.ndarray, float]:
     """`(cos, sin, reach)` of the facets `cos·p + sin·q ≤ reach·G` of (10) on the side `p ≥ 0`.
 

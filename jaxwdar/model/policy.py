@@ -1,8 +1,12 @@
 """The decisions: capacities and the affine policies (15), (16)."""
 
 import equinox as eqx
+import jax
+import numpy as np
 
 from jaxwdar.model.arrays import Array
+from jaxwdar.model.box import own_load
+from jaxwdar.model.problem import Problem
 
 
 class Policy(eqx.Module):
@@ -29,3 +33,14 @@ class Policy(eqx.Module):
     def reactive(self, sun_deviation: Array, load_deviation: Array) -> Array:
         """Injected reactive power, for deviations that broadcast against T × n."""
         return self.q0 - self.alpha_q_g * sun_deviation + self.alpha_q_d * load_deviation
+
+
+def output_at(
+    problem: Problem, policy: Policy, hour: np.ndarray, eta: np.ndarray, load: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The affine policy's `p` and `q` (B × n) at B outcomes, each in its own `hour`."""
+    rule = jax.tree.map(lambda a: np.asarray(a)[hour if a.ndim == 2 else ...], policy)
+    sun = (eta - np.asarray(problem.eta).mean(axis=0)[hour])[:, None]
+    demand = own_load(load - np.asarray(problem.load).mean(axis=0)[hour], problem.unit_load)
+    p = eta[:, None] * rule.capacity_kw - rule.curtailment(sun, demand)
+    return p, rule.reactive(sun, demand)

@@ -24,8 +24,8 @@ class Problem(eqx.Module):
     Squared voltages are `u0 + du_dp·p + du_dq·q + du_dload·load`, with powers in kW and kvar.
     Any other limit is a row `z0 + dz_dp·p + dz_dq·q + dz_dload·load ≤ 0`, scaled to be comparable
     with squared p.u. The `K = 2m + r` limit rows are numbered: upper voltage limits, lower voltage
-    limits, further limits. `row_offset + row_sun·η` is added to each, hour by hour; the AC
-    correction and the allowance for existing violations use that.
+    limits, further limits. `row_offset + row_sun·η + row_bend·η²` is added to each, hour by hour;
+    the AC correction and the allowance for existing violations use that.
     """
 
     du_dp: Array = eqx.field(converter=_array)  # m × n
@@ -47,6 +47,7 @@ class Problem(eqx.Module):
     row_sun: Array | None = eqx.field(default=None, converter=_array)  # T × K
     duration: Array | None = eqx.field(default=None, converter=_array)  # T, hours; 1 if absent
     inscribed: bool = eqx.field(default=False, static=True)  # the inverter polygon
+    row_bend: Array | None = eqx.field(default=None, converter=_array)  # T × K; l1 only
 
     @property
     def n_units(self) -> int:
@@ -72,6 +73,11 @@ class Problem(eqx.Module):
     def n_hours(self) -> int:
         return self.eta.shape[1]
 
+    @property
+    def durations(self) -> Array:
+        """`duration`, or one for every hour if there is none."""
+        return np.ones(self.n_hours) if self.duration is None else self.duration
+
     def replace(self, **changes: Any) -> "Problem":
         """A copy with some arrays changed."""
         return dataclasses.replace(self, **changes)
@@ -80,7 +86,7 @@ class Problem(eqx.Module):
         """The same problem on some of its hours."""
         by_hour = {
             name: getattr(self, name)[hours]
-            for name in ("row_offset", "row_sun", "duration")
+            for name in ("row_offset", "row_sun", "row_bend", "duration")
             if getattr(self, name) is not None
         }
         return self.replace(eta=self.eta[:, hours], load=self.load[:, hours], **by_hour)

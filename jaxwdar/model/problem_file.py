@@ -13,7 +13,7 @@ from jaxwdar.errors import InputError
 from jaxwdar.model import validation
 from jaxwdar.model.arrays import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _UNREADABLE = (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
@@ -37,7 +37,9 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], bool]:
 
 
 def write(path: str | os.PathLike[str], arrays: dict[str, Array], inscribed: bool) -> None:
-    write_arrays(path, {**arrays, "format_version": FORMAT_VERSION, "inscribed": inscribed})
+    # Version 2 adds `row_bend`, which a reader of version 1 would pass over.
+    version = FORMAT_VERSION if "row_bend" in arrays else 1
+    write_arrays(path, {**arrays, "format_version": version, "inscribed": inscribed})
 
 
 def read_arrays(path: str | os.PathLike[str], names: set[str] | None) -> dict[str, np.ndarray]:

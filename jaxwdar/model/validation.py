@@ -28,6 +28,7 @@ SHAPES = {
     **FURTHER_LIMITS,
     "row_offset": ("hours", "rows"),
     "row_sun": ("hours", "rows"),
+    "row_bend": ("hours", "rows"),
     "duration": ("hours",),
 }
 # Panels pass their rating briefly in cold, bright weather; twice the rating is a wrong unit.

@@ -3,7 +3,8 @@
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import LIMIT_PHRASES, Case
 from jaxwdar.study.tables import depth_text
-from jaxwdar.study.wording import amount, counted, listed, percent, worth_text
+from jaxwdar.study.wording import amount, counted, percent, worth_text
+from jaxwdar.text import listed
 
 NAMED_UNITS = 3
 BUILT = 0.01  # a unit smaller than this share of the mean gets, in effect, no PV

@@ -15,15 +15,15 @@ from jaxwdar.solver.context import Context
 from jaxwdar.solver.data import Data, Form, over_hours
 from jaxwdar.solver.evidence import Evidence
 from jaxwdar.solver.hourly import Busy
+from jaxwdar.solver.metric import Standing
 from jaxwdar.solver.setpoints import by_hour
 from jaxwdar.solver.state import Iterate, State, reordered
 from jaxwdar.solver.year import UNIT_AXIS
 
 
 def one_round(
-    data: Data, state: State, workspace: qp.Factor, feasible: Array, form: Form
+    data: Data, state: State, workspace: qp.Factor, standing: Standing, form: Form
 ) -> tuple[State, qp.Factor, Evidence]:
-    """`feasible` says whether the last round's violations were within the tolerance."""
     # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
     with jax.default_matmul_precision("highest"):
         state, found = _search(data, state, form)
@@ -35,7 +35,7 @@ def one_round(
         state = _iterate(state, busy, context)
         forces = evidence.cut_forces(state, busy)
         measured = evidence.measure(state, found.risk, found.crowded, forces, context)
-        return reordered(_restart(state, forces, feasible, context), place), busy.factor, measured
+        return reordered(_restart(state, forces, standing, context), place), busy.factor, measured
 
 
 def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
@@ -75,8 +75,10 @@ def _search(data: Data, state: State, form: Form) -> tuple[State, cuts.Finding]:
     )
     matters = found.violated | (z.risk.cuts > 0).any(1)
     rest = jnp.where(matters, 0, state.rest + 1)
-    # A new cut starts with no multiplier, and a sleeping hour has not been following its slacks.
+    # A new cut starts with no multiplier, a sleeping hour has not been following its slacks, and
+    # those of a warm start belong to another problem.
     unknown = found.fresh | (jnp.maximum(rest, state.rest) >= settings.WAKEFUL_ROUNDS)[:, None]
+    unknown |= (state.iteration == 0) & (z.risk.cuts <= 0)
     z, anchor = (
         it._replace(risk=it.risk._replace(cuts=jnp.where(unknown, found.slack, it.risk.cuts)))
         for it in (z, state.anchor)
@@ -153,7 +155,9 @@ def _iterate(state: State, busy: Busy, context: Context) -> State:
     return state._replace(z=z, iteration=state.iteration + steps, epoch=state.epoch + steps)
 
 
-def _restart(state: State, forces: evidence.CutForces, feasible: Array, context: Context) -> State:
+def _restart(
+    state: State, forces: evidence.CutForces, standing: Standing, context: Context
+) -> State:
     """When the epoch is long enough, anchor here and rebalance the penalties."""
     z, anchor, penalty = state.z, state.anchor, context.terms.penalty
     moved = jax.tree.map(jnp.subtract, z, anchor)
@@ -167,16 +171,14 @@ def _restart(state: State, forces: evidence.CutForces, feasible: Array, context:
     primal, dual = over_hours((primal, dual + (on_cuts**2 * state.cut_penalty).sum()), context.form)
     dual += (moved.duals.budget**2 / context.steps.duals.budget).sum()
     primal += divide(moved.yearly.prices**2, context.steps.yearly.prices).sum()
-    change = metric.rebalance(jnp.sqrt(dual / primal), state.iteration, feasible)
+    change, longest = metric.rebalance(jnp.sqrt(dual / primal), state.iteration, standing)
 
     force = (forces.x.p[:, :2] ** 2 + forces.x.q[:, :2] ** 2).sum(1)
     force = divide(force, context.year.duration[None] ** 2)
     scale = metric.adapt(
         state.scale, context.data.network, z.yearly.capacity, z.duals.budget[:, 0], force, change
     )
-    due = state.epoch >= jnp.minimum(
-        settings.RESTART_SHARE * state.iteration, settings.LONGEST_EPOCH
-    )
+    due = state.epoch >= jnp.minimum(settings.RESTART_SHARE * state.iteration, longest)
     anchor, scale, epoch = select(
         due, (z, scale, 0 * state.epoch), (anchor, state.scale, state.epoch)
     )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import Array, is_traced
+from jaxwdar.model.audit import require_norm
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import derivative, driver, master, memory
@@ -60,6 +61,7 @@ def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:
         )
     problem.validate()
     params.validate()
+    require_norm(problem, params)
     if params.approach == "passive" and not is_traced(problem.eta) and np.max(problem.eta) > 1:
         sample, hour = np.unravel_index(np.argmax(problem.eta), problem.eta.shape)
         raise InputError(

@@ -1,12 +1,14 @@
-"""What the multipliers say: the operating points that bind, and why a problem is infeasible."""
+"""What the multipliers say: what binds, at what price, and why a problem is infeasible."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxwdar.model.box import Box, as_planned, own_load
+from jaxwdar.model.box import Box, as_planned
+from jaxwdar.model.limits import limit_rows
 from jaxwdar.model.params import Params
+from jaxwdar.model.policy import output_at
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver.solution import Solution
 
@@ -25,6 +27,13 @@ class OperatingPoints(NamedTuple):
     p: np.ndarray  # B × n, kW
     q: np.ndarray  # B × n, kvar
     price: np.ndarray  # kWh gained for each unit by which the row is relaxed at this point
+
+
+class UnitPrices(NamedTuple):
+    """The slopes of the energy (n) that the multipliers give."""
+
+    gamma: np.ndarray  # in the unit's own γ
+    size: np.ndarray  # in the bound that holds its capacity
 
 
 class Conflicts(NamedTuple):
@@ -50,14 +59,23 @@ def operating_points(problem: Problem, params: Params, solution: Solution) -> Op
     sun, demand = Box.around(problem.eta), Box.around(problem.load)
     eta = sun.centre[hour] + point[:, 0] * sun.half_width[hour]
     load = demand.centre[hour] + point[:, 1:] * demand.half_width[hour]
-    policy = jax.tree.map(lambda a: a[hour] if a.ndim == 2 else a, jax.device_get(solution.policy))
-    deviations = (
-        (eta - sun.forecast[hour])[:, None],
-        np.asarray(own_load(load - demand.forecast[hour], problem.unit_load)),
-    )
-    p = eta[:, None] * policy.capacity_kw - policy.curtailment(*deviations)
-    q = policy.reactive(*deviations)
+    p, q = output_at(problem, solution.policy, hour, eta, load)
     return OperatingPoints(hour, row, sample, eta, load, p, q, multipliers[hour, slot])
+
+
+def unit_prices(problem: Problem, params: Params, solution: Solution) -> UnitPrices:
+    points = operating_points(problem, params, solution)
+    problem, policy = jax.device_get((as_planned(problem, params), solution.policy))
+    duration = problem.durations
+    sunshine, capacity = problem.eta @ duration, policy.capacity_kw
+    # The budget's rows are its mean over the samples, then each sample's deviation from that.
+    rows = np.append(sunshine.mean(), sunshine - sunshine.mean())
+    gamma = capacity * (np.asarray(solution.state.z.duals.budget, np.float64) @ rows)
+    # A unit's own constraints scale with it, so its size is worth its energy less its network fees.
+    limits = jax.device_get(limit_rows(problem, params))
+    fees = points.price @ (limits.p[points.row] * points.p + limits.q[points.row] * points.q)
+    energy = (sunshine.mean() - params.epsilon) * capacity - duration @ policy.p_cur0
+    return UnitPrices(gamma, (energy - fees) / np.where(capacity > 0, capacity, np.inf))
 
 
 def conflicts(problem: Problem, params: Params, solution: Solution) -> Conflicts:

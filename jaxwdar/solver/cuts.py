@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from jaxwdar.model import adversary
 from jaxwdar.model.arrays import Array, divide
+from jaxwdar.model.limits import by_the_sun
 from jaxwdar.solver import settings
 from jaxwdar.solver.data import Data, Form, Hours, Network, excess_weight, own
 from jaxwdar.solver.setpoints import Setpoints
@@ -59,6 +60,8 @@ def coefficients(cuts: Cuts, hour: Hours, network: Network, form: Form) -> tuple
         constant += hour.offset[jnp.minimum(cuts.sample, hour.offset.shape[0] - 1), k]
     if hour.row_sun is not None:
         constant += hour.row_sun[k] * outcome[:, 0]
+    if hour.row_bend is not None:
+        constant += hour.row_bend[k] * outcome[:, 0] ** 2
     return jnp.where(k[:, None] >= 0, matrix, 0), jnp.where(k >= 0, constant, -1)
 
 
@@ -78,8 +81,8 @@ def affine_rows(x: Setpoints, hour: Hours, network: Network) -> tuple[Array, Arr
     owner = jax.nn.one_hot(network.unit_load, rows.load.shape[1], dtype=by_unit.dtype)
     if hour.offset is not None:
         values = values + hour.offset
-    if hour.row_sun is not None:
-        values, by_sun = values + (hour.row_sun * hour.centre[0])[None], by_sun + hour.row_sun
+    added, tilt = by_the_sun(hour.row_sun, hour.row_bend, hour.centre[0])
+    values, by_sun = values + jnp.atleast_2d(added), by_sun + tilt
     return values, jnp.concatenate([by_sun[:, None], rows.load + by_unit @ owner], axis=1)
 
 
@@ -93,8 +96,8 @@ def separate(
     values, slopes = affine_rows(x, hour, network)
     outcomes = hour.samples * hour.half[None]
     count, robust = outcomes.shape[0], form.approach == "robust"
-    price = jnp.maximum(risk[0], 0)
-    losses = values + adversary.gains(slopes, outcomes, hour.half, price, form.norm)
+    price, bend = jnp.maximum(risk[0], 0), hour.row_bend
+    losses = values + adversary.gains(slopes, outcomes, hour.half, price, form.norm, bend)
     worst = losses.max(1)
     if robust:
         bound, shift = worst.max(), jnp.zeros_like(worst)
@@ -103,14 +106,19 @@ def separate(
         bound = cost + adversary.tail_weights(worst, network.beta) @ worst
         shift = cost + excess_weight(network.beta, count) * risk[1:].sum() - risk[1:]
 
-    new = math.ceil(form.cuts * settings.NEW_CUTS_SHARE)
-    sample, row, priority = _candidates(losses, shift, new, robust)
-    loss = losses[sample, row]
-    # A candidate is worth only what it adds to the cuts already held for its sample and row.
     points = cuts.point * hour.half[None]
     held = values[jnp.minimum(cuts.sample, len(values) - 1), cuts.row]
     held += (slopes[cuts.row] * points).sum(1)
+    if bend is not None:
+        held += bend[cuts.row] * points[:, 0] ** 2
     held -= price * adversary.length(points - outcomes[cuts.sample], form.norm)
+    standing = jnp.where(cuts.row < 0, -1, held + shift[cuts.sample])
+    covered = jnp.zeros(len(slopes), held.dtype).at[cuts.row].max(standing)
+
+    new = math.ceil(form.cuts * settings.NEW_CUTS_SHARE)
+    sample, row, priority = _candidates(losses + shift[:, None], covered, new, robust)
+    loss = losses[sample, row]
+    # A candidate is worth only what it adds to the cuts already held for its sample and row.
     same = (row[:, None] == cuts.row[None]) & (robust | (sample[:, None] == cuts.sample[None]))
     gain = loss - jnp.where(same, held[None], -jnp.inf).max(1)
     noise = ROUNDING * jnp.finfo(gain.dtype).eps * jnp.abs(network.rows.constant[row])
@@ -123,7 +131,12 @@ def separate(
     wanted = (score > 0) & live
     sample, row = sample[chosen], row[chosen]
     target = adversary.worst_points(
-        slopes[row], outcomes[sample], hour.half[None], price, form.norm
+        slopes[row],
+        outcomes[sample],
+        hour.half[None],
+        price,
+        form.norm,
+        adversary.bend_of(bend, row),
     )
     goes = (slot[None] == jnp.arange(form.cuts)[:, None]) & (wanted & (vacancy > 0))[None]
     fresh, source = goes.any(1), (goes * jnp.arange(new)[None]).sum(1)
@@ -135,32 +148,32 @@ def separate(
     return Finding(
         cuts=cuts,
         fresh=fresh,
-        slack=jnp.where(
-            fresh, 0, jnp.where(cuts.row < 0, -1, jnp.minimum(held + shift[cuts.sample], 0))
-        ),
+        slack=jnp.where(fresh, 0, jnp.minimum(standing, 0)),
         risk=jnp.where(live, bound, -1),
         violated=live & ((worst + shift).max() > 0),
         crowded=wanted[0] & (vacancy[0] <= 0),
     )
 
 
-def _candidates(losses: Array, shift: Array, new: int, robust: bool) -> tuple[Array, Array, Array]:
-    """The worst samples, each with its worst row; then the worst rows, each with its worst sample.
+def _candidates(
+    violation: Array, covered: Array, new: int, robust: bool
+) -> tuple[Array, Array, Array]:
+    """The worst rows, each with its worst sample; then the worst samples, each with its worst row.
 
-    The first kind has priority, because a sample's runners-up are mostly neighbours on the feeder.
+    Rows count by how far they pass what their held cuts have `covered`. They have priority, as an
+    iterate that meets one side of a rating's polygon slides along it and out through the next.
     """
-    violation = losses + shift[:, None]
+    _, rows = jax.lax.top_k(violation.max(0) - covered, min(new, len(covered)))
     # Under `robust` every sample goes to the same corner, so the worst one stands for them all.
-    _, samples = jax.lax.top_k(violation.max(1), 1 if robust else min(new, losses.shape[0]))
-    _, rows = jax.lax.top_k(violation.max(0), min(new, losses.shape[1]))
-    their_rows = jax.lax.argmax(violation[samples], 1, jnp.int32)
+    _, samples = jax.lax.top_k(violation.max(1), 1 if robust else min(new, len(violation)))
     their_samples = jax.lax.argmax(violation[:, rows], 0, jnp.int32)
-    repeats = (rows[:, None] == their_rows[None]) & (
-        robust | (their_samples[:, None] == samples[None])
+    their_rows = jax.lax.argmax(violation[samples], 1, jnp.int32)
+    repeats = (their_rows[:, None] == rows[None]) & (
+        robust | (samples[:, None] == their_samples[None])
     )
     second = jnp.where(repeats.any(1), 0, settings.SECOND_CHOICE)
     return (
-        jnp.concatenate([samples, their_samples]),
-        jnp.concatenate([their_rows, rows]),
-        jnp.concatenate([jnp.ones(len(samples)), second]).astype(losses.dtype),
+        jnp.concatenate([their_samples, samples]),
+        jnp.concatenate([rows, their_rows]),
+        jnp.concatenate([jnp.ones(len(rows)), second]).astype(violation.dtype),
     )

@@ -44,6 +44,7 @@ class Hours(NamedTuple):
     samples: Array  # N × D, each from −1 to 1 across the box
     offset: Array | None  # (N or 1) × K
     row_sun: Array | None  # K
+    row_bend: Array | None = None  # K
 
 
 class Network(NamedTuple):
@@ -103,6 +104,7 @@ def prepare(problem: Problem, params: Params, form: Form) -> Data:
         samples=divide(outcomes - box.centre[None], box.half_width[None]).swapaxes(0, 1),
         offset=offset if offset is None or offset.ndim == 3 else offset[:, None],
         row_sun=problem.row_sun,
+        row_bend=problem.row_bend,
     )
     padding = form.hours - problem.n_hours
     hours = jax.tree.map(lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1)), hours)
@@ -133,6 +135,12 @@ def cast(tree: Any, dtype: Any) -> Any:
 def own(coordinates: Array, network: Network) -> Array:
     """Each unit's own load (… × n) out of an array over the `D` coordinates."""
     return own_load(coordinates[..., 1:], network.unit_load)
+
+
+def has_width(data: Data, form: Form) -> tuple[Array, Array]:
+    """Where a set-point can have a slope: in the sun (T × 1), and in the unit's load (T × n)."""
+    half = data.hours.half
+    return half[:, :1] > 0, (own(half, data.network) > 0) & form.has_recourse
 
 
 def excess_weight(beta: Array, samples: int) -> Array:

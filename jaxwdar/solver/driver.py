@@ -57,8 +57,7 @@ def advance(
     one_round = devices.across(
         partial(admm.one_round, form=form), (DATA_AXES, axes, 0, None), (axes, 0, None), form
     )
-    feasible = loop.monitor.progress.primal <= 1
-    state, workspace, evidence = one_round(data, loop.state, workspace, feasible)
+    state, workspace, evidence = one_round(data, loop.state, workspace, loop.monitor.standing)
     monitor = stopping.update(loop.monitor, evidence, state.iteration, limits, form)
     return Loop(state, monitor), workspace
 
@@ -145,6 +144,8 @@ def _run_on_host(
     saved: Checkpoint | None,
 ) -> Solution:
     data, loop = begin(problem, params, warm, form)
+    if options.continued and warm is not None:
+        loop = loop._replace(monitor=stopping.continued(loop.monitor, warm.total_capacity))
     if saved is not None:
         loop = saved.read(loop) or loop
     data = devices.spread(data, DATA_AXES, form)

@@ -15,7 +15,7 @@ from jaxwdar.model.box import own_load
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import cuts, inverter, settings
-from jaxwdar.solver.data import Data, Form, Hours, Network, cast, own
+from jaxwdar.solver.data import Data, Form, Hours, Network, cast, has_width, own
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 
@@ -60,8 +60,7 @@ def polish(
 def _within_sun(x: Setpoints, full: Setpoints, data: Data, form: Form) -> Setpoints:
     """Clip to (9) and the slopes' signs."""
     centre, half = full.p[:, 0], full.p[:, 1]
-    by_sun = (data.hours.half[None, :, 0] > 0) & form.has_recourse
-    by_load = (own(data.hours.half, data.network).T > 0) & form.has_recourse
+    by_sun, by_load = (wide.T & form.has_recourse for wide in has_width(data, form))
     # The least curtailment is at the darkest sun and the highest load.
     least = jnp.clip(centre - half - (x.p[:, 0] - x.p[:, 1] + x.p[:, 2]), 0, jnp.abs(centre - half))
     dark = centre - half - least
@@ -107,9 +106,11 @@ def _walk(
     def attempt(over: Array, share: Array, price: Array) -> Trial:
         x = jax.tree.map(lambda x, a, b: x + share * (jnp.where(over, a, b) - x), *ends)
         values, slopes = cuts.affine_rows(x, hour, network)
-        highest = adversary.highest_price(slopes, hour.half, form.norm)
+        highest = adversary.highest_price(slopes, hour.half, form.norm, hour.row_bend)
         price = jnp.clip(price, 0, highest * (form.approach != "robust"))
-        bound = adversary.priced_cvar(values, slopes, outcomes, hour.half, price, levels, form.norm)
+        bound = adversary.priced_cvar(
+            values, slopes, outcomes, hour.half, price, levels, form.norm, hour.row_bend
+        )
         return Trial(share, price, bound[0])
 
     def chord(over: Array, near: Trial, far: Trial) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxwdar.model.arrays import Array, block_of, block_size, fill_blocks
 from jaxwdar.solver import cuts, inverter, qp, settings
-from jaxwdar.solver.data import Data, Form, Hours, Network, own
+from jaxwdar.solver.data import Data, Form, Hours, Network, has_width
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 # Output may rise with the sun no faster than the panels' does, and never falls as the load rises.
@@ -57,8 +57,8 @@ def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
     hours, penalty = data.hours, penalty[:, None]
     centre, half = hours.centre[None, None, :, 0], hours.half[None, None, :, 0]
     output = jnp.clip(centre + CORNERS[None, :, 1:2].astype(half.dtype) * half, 0, 1)
-    by_load = (own(hours.half, data.network).T[:, None] > 0) & form.has_recourse
-    free = (SIGNS == 0) | jnp.where(IS_SUN, half > 0, by_load)
+    by_sun, by_load = (wide.T[:, None] for wide in has_width(data, form))
+    free = (SIGNS == 0) | jnp.where(IS_SUN, by_sun, by_load)
     reactive = np.where(SIGNS == 0, form.approach != "passive", form.has_recourse)
     own_share = (1 + settings.SIGN_SHARE * (SIGNS != 0)).astype(half.dtype)
     steps = Setpoints(

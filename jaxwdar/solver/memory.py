@@ -35,7 +35,8 @@ def needed(problem: Problem, form: Form) -> int:
         + POINT_COPIES * form.cuts * coordinates
         + ITERATE_COPIES * per_unit * units
     )
-    offsets = sum(a[0].size for a in (problem.row_offset, problem.row_sun) if a is not None)
+    by_row = (problem.row_offset, problem.row_sun, problem.row_bend)
+    offsets = sum(a[0].size for a in by_row if a is not None)
     inputs = SAMPLE_COPIES * (samples * (coordinates + units) + offsets / 2)
     return int(RUNTIME + form.hours * (8 * inputs + np.dtype(form.dtype).itemsize * working))
 

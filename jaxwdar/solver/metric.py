@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from jaxwdar.model.arrays import Array, divide
+from jaxwdar.model.arrays import Array, divide, select
 from jaxwdar.solver import master, settings
 from jaxwdar.solver.data import Data, Form, Network, excess_weight, over_hours
 from jaxwdar.solver.linalg import largest_eigenvalue
@@ -139,15 +139,35 @@ def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
     )
 
 
-def rebalance(balance: Array, iteration: Array, feasible: Array) -> Array:
-    """The factor on all penalties. `balance` is the multipliers' movement over the variables'."""
+class Standing(NamedTuple):
+    """How the last round ended. Each figure is 1 at the limit of "solved"."""
+
+    violation: Array
+    gap: Array  # the dual bound over the iterate's energy
+
+
+def rebalance(balance: Array, iteration: Array, standing: Standing) -> tuple[Array, Array]:
+    """The factor on all penalties, and the longest epoch before it is applied.
+
+    `balance` is the multipliers' movement over the variables'.
+    """
+    violation, gap = standing
     ratio = settings.BALANCE * balance
     change = ratio**settings.ADAPTATION * jnp.maximum(ratio / settings.RUNAWAY, 1)
     # Once the iterate is feasible, a larger penalty only turns its rounding errors into movement of
     # the multipliers, which would ask for a larger penalty still.
-    most = jnp.where(feasible, settings.FEASIBLE_CHANGE, settings.LARGEST_CHANGE)
+    most = jnp.where(violation <= 1, settings.FEASIBLE_CHANGE, settings.LARGEST_CHANGE)
     change = jnp.clip(change, 1 / settings.LARGEST_CHANGE, most.astype(change.dtype))
-    return jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
+    change = jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
+
+    # Where one rating limits many units, the optimum ends a long and nearly level valley. A small
+    # penalty travels it quickly, but keeps outrunning the cuts; so at the end the penalty rises.
+    drifting = (change < 1) & (gap >= settings.CLOSE_GAP) & (violation < settings.DRIFT_RATIO * gap)
+    drifting &= iteration >= settings.DRIFT_FROM
+    closing = (change < 1) & (gap < settings.CLOSE_GAP) & (violation > 1)
+    change = jnp.where(drifting, jnp.minimum(change, settings.DRIFT_CHANGE), change)
+    epoch = jnp.where(drifting, settings.DRIFT_EPOCH, settings.LONGEST_EPOCH)
+    return select(closing, (settings.CLOSING_CHANGE, settings.CLOSING_EPOCH), (change, epoch))
 
 
 def adapt(

@@ -36,7 +36,7 @@ def representative_hours(problem: Problem, count: int) -> tuple[np.ndarray, np.n
     The most stressed hours stand for themselves, since they alone may set the answer. The rest are
     cut into strata by sun and then by load, and each stratum sends the hour nearest its middle.
     """
-    duration = np.ones(problem.n_hours) if problem.duration is None else problem.duration
+    duration = problem.durations
     if problem.n_hours <= count:
         return np.arange(problem.n_hours), duration
     demand = problem.load.sum(2)
@@ -71,8 +71,7 @@ def _balanced(reduced: Problem, whole: Problem) -> Problem:
     see a far wilder year than any sample. An hour's own constraint ignores the samples' order.
     """
     assert reduced.duration is not None
-    duration = np.ones(whole.n_hours) if whole.duration is None else whole.duration
-    surplus = -(whole.eta - whole.eta.mean(0)) @ duration
+    surplus = -(whole.eta - whole.eta.mean(0)) @ whole.durations
     order = np.empty(reduced.eta.shape, int)
     swing = reduced.duration * reduced.eta.std(0)
     for hour in np.argsort(-swing):

@@ -16,13 +16,15 @@ class Options:
 
     `tolerance` scales every limit of "solved": 0.1 is ten times tighter. `cuts` is the size of
     each hour's buffer of scenario cuts, by default chosen from the problem. `devices` is the
-    number of JAX devices that share the hours.
+    number of JAX devices that share the hours. `continued` says that a warm start solves nearly
+    the same problem, so that a capacity which stays where it was needs less watching.
     """
 
     tolerance: float = 1.0
     max_iterations: int = 100_000
     cuts: int | None = None
     devices: int = 1
+    continued: bool = False
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.tolerance) and self.tolerance > 0):
@@ -74,6 +76,13 @@ ADAPTATION = 0.2
 RUNAWAY = 10.0  # multipliers that outrun the primal by more are followed in full …
 LARGEST_CHANGE = 10.0  # … up to this factor
 FEASIBLE_CHANGE = 0.85  # the largest factor once violations are within the tolerance
+DRIFT_FROM = 1000  # from here, a gap that outlasts the violations lowers the penalties …
+DRIFT_RATIO = 4.0  # … while those are under this many times the gap, both over their limits …
+DRIFT_CHANGE = 0.6  # … by this factor …
+DRIFT_EPOCH = 400  # … this often
+CLOSE_GAP = 0.6  # of its limit: with less, violations that remain raise the penalties …
+CLOSING_CHANGE = 1.6  # … by this factor …
+CLOSING_EPOCH = 200  # … this often
 PENALTY_RANGE = (1.0, 1e7)
 SMALLEST_SIZE = 0.3  # of the unit's share of the capacity, were it split by `size_alone`
 QUIET_HOUR = 0.25  # the force assumed in an hour where no limit binds
@@ -84,7 +93,7 @@ CUTS_PER_UNIT = 2.3
 SPARE_CUTS = 24
 ROOMY_ELEMENTS = 2**19  # a problem this small gets a buffer that no vertex can overfill
 NEW_CUTS_SHARE = 1 / 6  # of the buffer, in a round
-SECOND_CHOICE = 0.6  # the priority of a row that is not its sample's worst
+SECOND_CHOICE = 0.5  # the priority of a sample that is not its row's worst
 WAKEFUL_ROUNDS = 3  # an hour with no violated or active cut for this long skips its cuts
 CROWDED_ROUNDS = 5  # a buffer that is full of active cuts for this long is enlarged …
 GROWTH = 1.5  # … by this factor …
@@ -99,6 +108,7 @@ STRAGGLER = 3.0  # times the audit's limit: what the finish is trusted to repair
 BUDGET_MARGIN = 0.7  # of the audit's limit
 CAPACITY_DRIFT = 6e-4  # over the last …
 DRIFT_ROUNDS = 8
+CONTINUED_ROUNDS = 3  # the fewest, when the solve before has watched the rest
 TRUST = 0.1  # of a unit's size: how far the dual bound looks for a better capacity
 RETRY_SHARE = 0.1  # after a failed finish, run at least this share longer …
 RETRY_STRICTNESS = 1.5  # … and ask for violations this much smaller

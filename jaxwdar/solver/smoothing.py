@@ -14,7 +14,7 @@ import numpy as np
 from jaxwdar.model.arrays import Array
 from jaxwdar.solver import kkt, settings
 from jaxwdar.solver import program as lp
-from jaxwdar.solver.data import Data, Form, cast, own
+from jaxwdar.solver.data import Data, Form, cast, has_width
 from jaxwdar.solver.program import Program, Rows, Variables
 from jaxwdar.solver.state import State
 
@@ -45,7 +45,7 @@ class Scales(NamedTuple):
 
 
 def _scales(state: State, data: Data, program: Program, form: Form) -> Scales:
-    hours, network = data
+    hours = data.hours
     size, dt = state.scale.size, hours.duration
     dt = jnp.where(dt > 0, dt, dt.mean())
     count, units, year = hours.samples.shape[1], len(size), dt.sum()
@@ -80,8 +80,7 @@ def _scales(state: State, data: Data, program: Program, form: Form) -> Scales:
     )
     room = jax.tree.map(lambda s: settings.SMOOTHING * s, slack)
 
-    by_sun = hours.half[:, :1] > 0
-    by_load = (own(hours.half, network) > 0) & form.has_recourse
+    by_sun, by_load = has_width(data, form)
     yes = jnp.ones_like(by_load)
     reactive = [yes & (form.approach != "passive"), yes & by_sun & form.has_recourse, by_load]
     robust = form.approach == "robust"

@@ -123,7 +123,6 @@ def warm(earlier: State, data: Data, form: Form) -> State:
         z=z,
         anchor=z,
         cuts=state.cuts._replace(row=jnp.where(known, state.cuts.row, -1)),
-        rest=0 * state.rest,
         iteration=jnp.int32(0),
         epoch=jnp.int32(0),
     )

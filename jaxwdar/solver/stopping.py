@@ -10,6 +10,7 @@ from jaxwdar.model.audit import LIMITS
 from jaxwdar.solver import settings
 from jaxwdar.solver.data import Form, cast
 from jaxwdar.solver.evidence import Evidence
+from jaxwdar.solver.metric import Standing
 from jaxwdar.solver.solution import Progress
 
 
@@ -37,6 +38,10 @@ class Monitor(NamedTuple):
     def progress(self) -> Progress:
         return Progress(*self.latest)
 
+    @property
+    def standing(self) -> Standing:
+        return Standing(self.progress.primal, (self.bound - self.progress.energy_kwh) / self.slack)
+
 
 def start() -> Monitor:
     blank = jnp.full(len(Progress._fields), jnp.nan, jnp.float64)
@@ -52,6 +57,14 @@ def start() -> Monitor:
         strictness=jnp.float64(1),
         not_before=zero,
         pause=jnp.array(False),
+    )
+
+
+def continued(monitor: Monitor, capacity: Array) -> Monitor:
+    """A monitor that has already seen the capacity rest at this value."""
+    seen = jnp.full_like(monitor.capacities, capacity)
+    return monitor._replace(
+        capacities=seen, not_before=jnp.int32(settings.CONTINUED_ROUNDS * settings.ROUND)
     )
 
 

@@ -28,6 +28,9 @@ from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.wording import correction_text, counted, percent
 
+# Up to this many unit-hours a full study takes the derivative unasked, for each limit's worth.
+CHEAP_DERIVATIVE = 25_000
+
 _log = logging.getLogger("jaxwdar")
 
 
@@ -86,7 +89,8 @@ def _assess(
 
     slopes = None
     warnings: list[str] = []
-    if study.sensitivities or (study.ac_correction and differentiable and not study.quick):
+    cheap = differentiable and case.problem.n_units * case.problem.n_hours <= CHEAP_DERIVATIVE
+    if study.sensitivities or (study.ac_correction and cheap and not study.quick):
         slopes, warnings = _slopes(solved, options)
     binding = reliefs.find_reliefs(case, params, solution, slopes)
     table = (

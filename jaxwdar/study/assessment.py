@@ -73,6 +73,9 @@ class Correction:
     rating_share: float
     first_voltage_pu: float  # the same before any correction
     first_rating_share: float
+    # The most by which the model is too cautious at any cut, however small its multiplier.
+    caution_voltage_pu: float = 0.0
+    caution_rating_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -85,7 +88,7 @@ class Relief:
     step: float
     unit: str
     energy_kwh: float | None
-    capacity_kw: float | None  # None where the derivative was not computed
+    capacity_kw: float | None  # None where it needs a derivative that was not computed
     hours: tuple[int, ...] = ()  # indices of the hours in which it binds, the dearest first
     default_rating: bool = False
 

@@ -48,7 +48,7 @@ def _check_feeder(study: Study) -> dict[str, Any]:
     from jaxwdar.study import feeders
 
     study = feeders.with_defaults(study)
-    network = feeders.open_network(study)
+    network = feeders.open_network(study, may_be_empty=True)
     told = series.describe(**feeders.series_inputs(study, network.feeder))
     g_min, g_max = feeders.size_bounds(study, network, network.feeder.load_nominal)
     notes = [*feeders.assumptions(study, network), *network.feeder.notes, *told.notes]
@@ -61,7 +61,9 @@ def _check_feeder(study: Study) -> dict[str, Any]:
         "samples": told.samples.get("train_years"),
     }
     no_pv = {"at_nominal_load": _without_pv(network, network.feeder.load_kw[None])}
-    if size["loads"] > MOST_LOADS or size["voltages"] * size["units"] > MOST_VOLTAGES_BY_UNITS:
+    if not network.units:
+        warnings.append("No load is energised, so there is no candidate. Name buses: --candidates.")
+    elif size["loads"] > MOST_LOADS or size["voltages"] * size["units"] > MOST_VOLTAGES_BY_UNITS:
         warnings.append(
             "The problem is very large, so it was not built, and its rows are counted before "
             "screening. Name fewer --candidates, and fewer buses to --watch."

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.model.box import Box, own_load
-from jaxwdar.model.limits import inverter_polygon, limit_rows
+from jaxwdar.model.limits import by_the_sun, inverter_polygon, limit_rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
@@ -58,6 +58,8 @@ def row_values(
     if (offset := problem.row_offset) is not None:
         # A new year is none of the samples.
         values = values + (offset.mean(axis=1) if offset.ndim == 3 else offset)[None]
-    if problem.row_sun is not None:
-        values = values + problem.row_sun[None] * eta[..., None]
-    return values
+    if problem.row_bend is not None:
+        # A parabola says nothing of the sun outside the box that it was fitted in.
+        eta = jnp.clip(eta, problem.eta.min(axis=0)[None], problem.eta.max(axis=0)[None])
+    line, bend = jax.tree.map(lambda a: a[None], (problem.row_sun, problem.row_bend))
+    return values + by_the_sun(line, bend, eta[..., None])[0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxwdar.model.audit import LIMITS, audit
+from jaxwdar.model.audit import ACCURACY, LIMITS, network_risk
 from jaxwdar.model.box import Box, as_planned
 from jaxwdar.model.limits import limit_rows
 from jaxwdar.model.params import Params
@@ -10,7 +10,8 @@ from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.study.case import Case
 from jaxwdar.study.rows import UNITS, beyond_limit
-from jaxwdar.study.wording import amount, counted, hours_text, listed
+from jaxwdar.study.wording import amount, counted, hours_text
+from jaxwdar.text import listed
 
 HEADINGS = {
     "v_max": "Above the upper voltage limit",
@@ -52,14 +53,16 @@ def allowance_warning(case: Case, params: Params) -> list[str]:
 
 def existing_violations(case: Case, params: Params) -> str:
     """The nodes and hours in which the hourly constraint fails with no PV; empty if none does."""
-    problem = as_planned(case.problem.replace(row_offset=None, row_sun=None), params)
+    bare = case.problem.replace(row_offset=None, row_sun=None, row_bend=None)
+    problem = as_planned(bare, params)
     in_box = worst_without_pv(problem, params)
     hours = np.flatnonzero(in_box.max(axis=1) > LIMITS["network"])
     if not len(hours):
         return ""
     nothing = np.zeros((len(hours), problem.n_units))
-    risk = audit(problem.take_hours(hours), params, Policy(nothing[0], *[nothing] * 6))
-    hours = hours[np.asarray(risk.network_by_hour) > LIMITS["network"]]
+    no_pv, limit = Policy(nothing[0], *[nothing] * 6), LIMITS["network"]
+    risk = network_risk(problem.take_hours(hours), params, no_pv, ACCURACY * limit)
+    hours = hours[np.asarray(risk) > limit]
     if not len(hours):
         return ""
     # Quote what the samples reach; only where none breaks a limit is it the adversary's doing.

@@ -15,8 +15,9 @@ from jaxwdar.study.control import inverter_output
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import suggestion
 from jaxwdar.study.study_file import load_study
-from jaxwdar.study.wording import amount, listed
+from jaxwdar.study.wording import amount
 from jaxwdar.study.writing import write_csv
+from jaxwdar.text import listed
 
 POLICY_VERSION = 1
 POLICY_ARRAYS = ("capacity_kw", "p_cur0", "q0", "alpha_p_g", "alpha_p_d", "alpha_q_g", "alpha_q_d")

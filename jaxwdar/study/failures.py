@@ -6,7 +6,8 @@ from jaxwdar.model.params import Params
 from jaxwdar.solver.binding import conflicts
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.case import Case
-from jaxwdar.study.wording import counted, hours_text, listed
+from jaxwdar.study.wording import counted, hours_text
+from jaxwdar.text import listed
 
 LIMITS_SHOWN = 8
 

@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxwdar import grid, series
 from jaxwdar.errors import InputError
+from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.problem import Problem
 from jaxwdar.study.case import Case, Site
 from jaxwdar.study.existing import with_allowance
 from jaxwdar.study.settings import LIMIT_KINDS, Study, is_path
 from jaxwdar.study.sources import BUILTIN_LOAD, is_builtin, resized
+from jaxwdar.text import listed
 
 PAPER_HOURS = "8-16"
 # The default ceiling of a unit is this many times its load, and no less than a large roof holds.
@@ -37,13 +39,16 @@ def with_defaults(study: Study) -> Study:
     return study.replace(**{key: value for key, value in defaults.items() if given[key] is None})
 
 
-def open_network(study: Study) -> "grid.Network":
-    """The feeder with its candidates in place."""
+def open_network(study: Study, may_be_empty: bool = False) -> "grid.Network":
+    """The feeder with its candidates in place. By default one with no loads has none."""
     if not is_builtin(study.source):
         _check_source(study.source)
         feeder = grid.read_feeder(
             study.source, source_pu=study.source_pu, frequency=study.frequency
         )
+        if may_be_empty and not (study.candidates or any(x.kind == "load" for x in feeder.loads)):
+            anywhere = _place(study.replace(candidates=[f"bus.{feeder.source_bus}"]), feeder)
+            return dataclasses.replace(anywhere, units=())
         return _place(study, feeder)
     if study.frequency is not None:
         raise InputError(f"{study.source}: a built-in case has its frequency. Leave it out.")
@@ -90,9 +95,10 @@ def build_case(study: Study, network: "grid.Network", v_min: float, v_max: float
         np.min([part.load.min(axis=(0, 1)) for part in parts], axis=0),
         np.max([part.load.max(axis=(0, 1)) for part in parts], axis=0),
     )
-    kept = np.flatnonzero(grid.screen_voltages(linear, ranges, v_min, v_max))
+    kept, exempted = _limited_voltages(study, linear, ranges, (v_min, v_max))
     thermal = "thermal" in (study.limits or ())
-    limits = grid.limit_rows(linear, ranges, thermal=thermal, export_kw=study.export_kw)
+    for_rows = grid.without_losses(linear) if thermal or study.export_kw is not None else linear
+    limits = grid.limit_rows(for_rows, ranges, thermal=thermal, export_kw=study.export_kw)
     further = ("z0", "dz_dp", "dz_dq", "dz_dload") if limits.rows else ()
     problem = Problem(
         **{name: getattr(linear, name)[kept] for name in ("u0", "du_dp", "du_dq", "du_dload")},
@@ -113,7 +119,13 @@ def build_case(study: Study, network: "grid.Network", v_min: float, v_max: float
         problem,
         Site(network, linear, kept, limits, samples.calendar, train.years, test, told),
         synthetic=samples.synthetic or study.synthetic,
-        notes=(*assumptions(study, network), *network.feeder.notes, *linear.notes, *told.notes),
+        notes=(
+            *assumptions(study, network),
+            *network.feeder.notes,
+            *linear.notes,
+            *exempted,
+            *told.notes,
+        ),
         warnings=tuple(told.warnings),
     )
     return with_allowance(case, study.params)
@@ -164,6 +176,21 @@ def assumptions(study: Study, network: "grid.Network") -> list[str]:
         f"{'on (--no-ac-correction)' if study.ac_correction else 'off (--ac-correction)'}.",
         f"The inverter polygon is {polygon} the rating's circle (--polygon).",
     ]
+
+
+def _limited_voltages(
+    study: Study, linear: "grid.LinearModel", ranges: "grid.Ranges", band: tuple[float, float]
+) -> tuple[np.ndarray, list[str]]:
+    """The watched voltages that the problem holds, and a note of any that are exempt."""
+    slack = np.inf if study.existing_violations == "no-worse" else LIMITS["network"]
+    exempt = grid.held_by_source(linear, ranges, *band, slack)
+    kept = np.flatnonzero(grid.screen_voltages(linear, ranges, *band, exempt))
+    names = [linear.network.voltages[k].name for k in np.flatnonzero(exempt)]
+    note = (
+        f"The source holds {listed(names)} near a voltage limit, and PV can hardly move them, so "
+        "they do not limit it. The AC test still watches them."
+    )
+    return kept, [note] if names else []
 
 
 @functools.lru_cache(maxsize=1)

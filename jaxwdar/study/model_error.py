@@ -1,15 +1,17 @@
 """The linear model's error against the AC power flow, and the offsets that take it out."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxwdar.model.box import Box, as_planned
-from jaxwdar.model.limits import limit_rows
+from jaxwdar.model.limits import by_the_sun, limit_rows
 from jaxwdar.model.params import Params
-from jaxwdar.model.policy import Policy
+from jaxwdar.model.policy import Policy, output_at
 from jaxwdar.model.problem import Problem
+from jaxwdar.solver.binding import OperatingPoints
 from jaxwdar.study.case import Case
 from jaxwdar.study.existing import worst_without_pv
 from jaxwdar.study.rows import ac_rows
@@ -18,8 +20,13 @@ from jaxwdar.study.rows import ac_rows
 # where a row that does not bind yet is likeliest to.
 BINDING_WEIGHT = 10.0
 FLAT_SUN = 1e-8  # a variance of the sun below which no slope is fitted
+NARROW_SUN = 0.02  # in a box whose half-width is under this share of its top, no bend is
+SPAN = 3  # spanning points in an hour
 # Where the flow has no solution, the error is measured at these shares of the units' output.
 RETREATS = (0.7, 0.5, 0.25)
+AMPLE_ROOM = 0.02  # squared p.u.; the loads alone leave a smaller error than this
+POINTS_PER_BLOCK = 4096
+STEP = 0.01  # of the output, for a central difference
 
 
 class Points(NamedTuple):
@@ -48,9 +55,9 @@ class Measured(NamedTuple):
 
 
 def spanning_points(problem: Problem, params: Params) -> Points:
-    """Every hour at its least, mean and most sun, with the mean load."""
+    """Every hour at its least, middle and most sun, with the mean load."""
     sun = Box.around(as_planned(problem.replace(row_offset=None), params).eta)
-    eta = np.concatenate([sun.low, sun.forecast, sun.high])
+    eta = np.concatenate([sun.low, sun.centre, sun.high])
     hour = np.arange(len(eta)) % problem.n_hours
     return Points(hour, np.full(len(eta), -1), eta, problem.load.mean(axis=0)[hour])
 
@@ -58,41 +65,84 @@ def spanning_points(problem: Problem, params: Params) -> Points:
 def measure(case: Case, params: Params, policy: Policy, points: Points) -> Measured:
     """Run the AC flow at the points, with the units following `policy`."""
     assert case.site is not None
-    flow, load = case.site.flow, points.load
-    p, q = _output(case.problem, policy, points)
+    flow, count = case.site.flow, len(points.hour)
+    p, q = output_at(case.problem, policy, points.hour, points.eta, points.load)
     rows = jax.tree.map(np.asarray, limit_rows(case.problem, params))
-    without_pv, by_pv = rows.constant + load @ rows.load.T, p @ rows.p.T + q @ rows.q.T
+    slopes = np.hstack([rows.p, rows.q, rows.load]).T
 
-    def error_at(share: float, which: np.ndarray | slice) -> np.ndarray:
-        true = flow(share * p[which], share * q[which], load[which], loading=False)
-        return ac_rows(case, params, true) - without_pv[which] - share * by_pv[which]
+    def compared(share: float, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs = (share * p[which], share * q[which], points.load[which])
+        linear = rows.constant + np.hstack(inputs) @ slopes
+        return linear, ac_rows(case, params, flow(*inputs, loading=False, rough=True)) - linear
 
-    error = error_at(1.0, slice(None))
-    converged = np.isfinite(error).all(axis=1)
-    for share in RETREATS:
-        if (lost := np.isnan(error).any(axis=1)).any():
-            # The error of a tangent grows with the square of the distance.
-            error[lost] = error_at(share, lost) / share**2
-    error = np.nan_to_num(error, copy=False)
     if case.allowance is not None:
-        # Under "no-worse" the error that is there without PV must not break a limit by itself.
-        room = np.maximum(-worst_without_pv(case.problem, params), 0)[points.hour]
-        error -= np.fmax(error_at(0.0, slice(None)) - room, 0) + case.allowance[points.hour]
-    return Measured(without_pv + by_pv, error, converged)
+        room = np.maximum(-worst_without_pv(case.problem, params), 0)
+    stored = np.empty((2, count, slopes.shape[1]), np.float32)
+    found = Measured(stored[0], stored[1], np.empty(count, bool))
+    for block in np.array_split(np.arange(count), math.ceil(count / POINTS_PER_BLOCK)):
+        found.linear[block], error = compared(1.0, block)
+        found.converged[block] = np.isfinite(error).all(axis=1)
+        for share in RETREATS:
+            if (lost := np.isnan(error).any(axis=1)).any():
+                # The error of a tangent grows with the square of the distance.
+                error[lost] = compared(share, block[lost])[1] / share**2
+        error[np.isnan(error)] = 0
+        if case.allowance is not None:
+            # Under "no-worse" the error that is there without PV must not break a limit by itself.
+            hour = points.hour[block]
+            near = room[hour].min(axis=1) < AMPLE_ROOM
+            error[near] -= np.fmax(compared(0.0, block[near])[1] - room[hour[near]], 0)
+            error -= case.allowance[hour]
+        found.error[block] = error
+    return found
 
 
-def offsets_at(problem: Problem, points: Points) -> np.ndarray:
-    """What the problem's offsets add to every row (B × K) at the points."""
+def rise_with_output(case: Case, cuts: OperatingPoints) -> np.ndarray:
+    """2 × K: how each thermal or export row rises with all real output, linearly and in AC.
+
+    Both are sums over the row's cuts, weighted by price. They are zero without the AC correction.
+    """
+    problem, rises = case.problem, np.zeros((2, case.problem.n_rows))
+    further = np.flatnonzero(cuts.row >= 2 * problem.n_voltages)
+    if case.site is None or not case.study.ac_correction or not len(further):
+        return rises
+    assert problem.dz_dp is not None
+    some = further[:: math.ceil(len(further) / POINTS_PER_BLOCK)]
+    p, q, load, row = cuts.p[some], cuts.q[some], cuts.load[some], cuts.row[some]
+    own = (np.arange(len(some)), row - 2 * problem.n_voltages)
+    low, high = (
+        case.site.flow((1 + step) * p, q, load, loading=False).rows[own] for step in (-STEP, STEP)
+    )
+    both = np.stack([(problem.dz_dp[own[1]] * p).sum(axis=1), (high - low) / (2 * STEP)])
+    np.add.at(rises.T, row, np.where(np.isfinite(both[1]), both * cuts.price[some], 0).T)
+    return rises
+
+
+def offsets_at(problem: Problem, points: Points, own_row: bool = False) -> np.ndarray:
+    """What the problem's offsets add at the points: to every row (B × K), or to each one's own."""
     assert problem.row_offset is not None and problem.row_sun is not None
-    by_sun = problem.row_sun[points.hour] * points.eta[:, None]
-    return problem.row_offset[points.hour] + by_sun
+    at, eta = (points[:2], points.eta) if own_row else (points.hour, points.eta[:, None])
+    line, bend = jax.tree.map(lambda a: a[at], (problem.row_sun, problem.row_bend))
+    return problem.row_offset[at] + by_the_sun(line, bend, eta)[0]
 
 
-def corrected(problem: Problem, points: Points, error: np.ndarray) -> Problem:
-    """The problem with each row's error fitted, hour by hour, as a line in the sun."""
+def corrected(
+    problem: Problem, points: Points, error: np.ndarray, firm: np.ndarray | None = None
+) -> Problem:
+    """The problem with each row's error fitted, hour by hour, as a curve in the sun.
+
+    It is a parabola if the problem has a `row_bend`, and a line if not. The `spanning_points` come
+    last. `firm` indexes the points where the curve should be near the error; at any other that
+    has a row, it need only be no lower.
+    """
     from scipy import sparse
 
     hour, count = points.hour, problem.n_hours
+    own = np.flatnonzero(points.row >= 0)
+    firm = own if firm is None else firm
+    bend = np.zeros((count, problem.n_rows))
+    if problem.row_bend is not None:
+        bend = _bend(points.eta[-SPAN * count :], error[-SPAN * count :])
     brightest = points.eta >= problem.eta.max(axis=0)[hour]
     weight = np.where((points.row >= 0) | brightest, BINDING_WEIGHT, 1.0)
     weight /= np.bincount(hour, weight, count)[hour]
@@ -101,27 +151,30 @@ def corrected(problem: Problem, points: Points, error: np.ndarray) -> Problem:
     variance = np.bincount(hour, weight * spread**2, count)
 
     def summed(factor: np.ndarray) -> np.ndarray:
-        return sparse.csr_array((factor, (hour, np.arange(len(hour)))), (count, len(hour))) @ error
+        """Each hour's weighted sum of the error that the bend leaves."""
+        by_hour = sparse.csr_array((factor, (hour, np.arange(len(hour)))), (count, len(hour)))
+        return by_hour @ error - (by_hour @ points.eta**2)[:, None] * bend
 
     slope = summed(weight * spread) / (variance + FLAT_SUN)[:, None]
     shift = summed(weight) - slope * mean_sun[:, None]
 
     # Where a row binds, centre it between its own points: the largest mismatch is what counts.
-    own = np.flatnonzero(points.row >= 0)
-    place = (hour[own], points.row[own])
-    wanted = error[own, points.row[own]] - slope[place] * points.eta[own]
-    most, least = np.full(shift.shape, -np.inf), np.full(shift.shape, np.inf)
-    np.maximum.at(most, place, wanted)
-    np.minimum.at(least, place, wanted)
-    shift[place] = (most[place] + least[place]) / 2
-    return problem.replace(row_offset=shift, row_sun=slope)
+    def extreme(ufunc: np.ufunc, which: np.ndarray) -> np.ndarray:
+        place, found = (hour[which], points.row[which]), np.full(shift.shape, np.nan)
+        curve = by_the_sun(slope[place], bend[place], points.eta[which])[0]
+        ufunc.at(found, place, error[which, place[1]] - curve)
+        return found
+
+    most, least = extreme(np.fmax, own), extreme(np.fmin, firm)
+    shift = np.where(np.isnan(most), shift, (most + np.fmin(most, least)) / 2)
+    kept = None if problem.row_bend is None else bend
+    return problem.replace(row_offset=shift, row_sun=slope, row_bend=kept)
 
 
-def _output(problem: Problem, policy: Policy, points: Points) -> tuple[np.ndarray, np.ndarray]:
-    """The affine policy's `p` and `q` (B × n)."""
-    rule = jax.tree.map(lambda a: np.asarray(a)[points.hour if a.ndim == 2 else ...], policy)
-    sun = (points.eta - problem.eta.mean(axis=0)[points.hour])[:, None]
-    loads = points.load - problem.load.mean(axis=0)[points.hour]
-    own = np.pad(loads, ((0, 0), (0, 1)))[:, problem.unit_load]
-    p = points.eta[:, None] * rule.capacity_kw - rule.curtailment(sun, own)
-    return p, rule.reactive(sun, own)
+def _bend(eta: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The second difference (T × K) of the error at the spanning points."""
+    low, _, high = eta.reshape(SPAN, -1)
+    dark, middle, bright = error.reshape(SPAN, len(low), -1)
+    half = (high - low) / 2
+    wide = half > NARROW_SUN * np.maximum(high, NARROW_SUN)
+    return (dark - 2 * middle + bright) * (wide / (2 * np.where(wide, half, 1) ** 2))[:, None]

@@ -41,7 +41,7 @@ def out_of_sample(
     """Replay `years` in the linear model and, on a feeder, in the AC power flow."""
     problem = case.problem
     p, q = map(np.asarray, inverter_output(problem, params, policy, years.eta, years.load))
-    duration = np.ones(problem.n_hours) if problem.duration is None else problem.duration
+    duration = problem.durations
     energy = p.sum(axis=2) @ duration
     available = float((years.eta @ duration).sum() * np.sum(policy.capacity_kw))
     # A year at a time keeps the arrays of hours × nodes small.
@@ -84,7 +84,7 @@ def _ac_year(case: Case, params: Params, p: np.ndarray, q: np.ndarray, load: np.
     flow, conductors = site.flow(p, q, load), site.network.feeder.conductors
     export_limit = np.inf if case.study.export_kw is None else case.study.export_kw
     limits = (params.v_min, params.v_max, 1.0, export_limit)
-    if case.allowance is not None and case.allowance.any():
+    if case.allowance is not None:
         limits = _relaxed(case, params, load, *limits)
     low, high, full, export = limits
     voltage = np.maximum(flow.voltage - high, low - flow.voltage)

@@ -29,6 +29,7 @@ class Round(NamedTuple):
     first_mismatch: np.ndarray
     row_offset: Array
     row_sun: Array
+    row_bend: Array | None = None
 
 
 class RoundFile:
@@ -62,7 +63,8 @@ class RoundFile:
     def write(self, this: Round) -> None:
         """Begin a round. The solver's checkpoint is of the one before."""
         if self._path is not None:
-            write_arrays(self._path, this._asdict() | self._marks)
+            present = {key: value for key, value in this._asdict().items() if value is not None}
+            write_arrays(self._path, present | self._marks)
         if self._checkpoint is not None:
             self._checkpoint.unlink(missing_ok=True)
 

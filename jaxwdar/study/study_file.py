@@ -1,6 +1,5 @@
 """The study file: TOML, one key for each setting, with paths relative to the file."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -12,17 +11,11 @@ import tomli_w
 from jaxwdar.errors import InputError
 from jaxwdar.study.settings import PATH_KEYS, SETTINGS, Study, as_list, is_path, suggestion
 from jaxwdar.study.sources import is_builtin
+from jaxwdar.text import evident_encoding
 
 FORMAT_VERSION = 1
 LARGEST_BYTES = 2**22
 _KEYS = ("format_version", "source", *SETTINGS)
-# UTF-32's marks begin as UTF-16's do, so they come first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def load_study(source: Any, **overrides: Any) -> Study:
@@ -74,9 +67,8 @@ def _read_text(path: Path) -> str:
         raise InputError(f"{path}: {error.strerror}. Check the file's permissions.") from None
     if len(raw) > LARGEST_BYTES:
         raise InputError(f"{path}: the file is too large for a study file. Check the path.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     try:
-        return re.sub(r"\r\n?", "\n", raw.decode(encoding))
+        return re.sub(r"\r\n?", "\n", raw.decode(evident_encoding(raw) or "utf-8"))
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None

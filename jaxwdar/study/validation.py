@@ -28,7 +28,8 @@ from jaxwdar.study.case import Case
 from jaxwdar.study.control import inverter_output, row_values
 from jaxwdar.study.goal import DEPTHS, Goal
 from jaxwdar.study.replay import KINDS
-from jaxwdar.study.wording import counted, listed
+from jaxwdar.study.wording import counted
+from jaxwdar.text import listed
 
 FEWEST_TRAINING_YEARS = 2  # one year has no box
 # The weights are a bell over the ranks, as wide as this share of the rank, and this many more.

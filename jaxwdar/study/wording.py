@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from jaxwdar.study.assessment import Correction, Relief
+from jaxwdar.text import listed
 
-SHOWN = 3  # names in a list, before "and 12 more"
 SIGNIFICANT_DIGITS = 4
 MOST_DECIMALS = 3
 # The change in each parameter that a planner would think of, and its name.
@@ -37,11 +37,6 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def listed(names: Sequence[str], shown: int = SHOWN) -> str:
-    rest = f" and {len(names) - shown:,} more" if len(names) > shown else ""
-    return ", ".join(names[:shown]) + rest
-
-
 def hours_text(labels: Sequence[str], hours: Sequence[int]) -> str:
     """Such as "41 hours (21 Jun 12:00, 22 Jun 12:00, 3 Jul 13:00 and 38 more)"."""
     return f"{counted(len(hours), 'hour')} ({listed([labels[hour] for hour in hours])})"
@@ -65,19 +60,24 @@ def worth_text(relief: Relief) -> str:
 
 def relief_text(relief: Relief) -> str:
     """Such as "10 A more on line.l1: +140 kW, +231,000 kWh (binds in 41 hours)"."""
-    worth = worth_text(relief)
     remarks = [f"binds in {counted(len(relief.hours), 'hour')}"] if relief.hours else []
     remarks += ["a default rating"] if relief.default_rating else []
-    text = f"{relief.action}: {worth or 'binds; --sensitivities gives its worth'}"
+    text = f"{relief.action}: {worth_text(relief) or 'binds'}"
     return text + (f" ({'; '.join(remarks)})" if remarks else "")
 
 
 def correction_text(correction: Correction) -> str:
     verdict = "settled in" if correction.settled else "did not settle in"
+    caution = ""
+    if correction.caution_voltage_pu > correction.voltage_pu:
+        caution = (
+            " Where a limit is only touched, it is too cautious by up to "
+            f"{correction.caution_voltage_pu:.1e} p.u."
+        )
     return (
         f"The AC correction {verdict} {counted(correction.rounds, 'solve')}: at "
         f"{counted(correction.points, 'binding point')} the model is within "
         f"{correction.voltage_pu:.1e} p.u. and {percent(correction.rating_share)} of rating of "
         f"the AC flow (uncorrected: {correction.first_voltage_pu:.1e} p.u. and "
-        f"{percent(correction.first_rating_share)})."
+        f"{percent(correction.first_rating_share)}).{caution}"
     )

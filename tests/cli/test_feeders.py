@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -153,6 +154,24 @@ def test_an_export_limit_binds_and_holds_in_ac(run):
     assert done.summary["out_of_sample"]["ac"]["violation_share"] <= 0.1
 
 
+def test_the_correction_follows_the_losses_under_an_export_limit(run, village):
+    done = run("assess", village, *NOON, "--export-kw", 60)
+    agreement, test = done.summary["ac_correction"], done.summary["out_of_sample"]["ac"]
+    assert agreement["settled"] and agreement["first_rating_share"] > 0.05
+    assert done.summary["binding_limits"][0]["kind"] == "export"
+    assert test["violation_share"] <= 0.1
+
+
+@pytest.mark.parametrize("cheap", [0, 10**6], ids=["multipliers", "derivative"])
+def test_the_worth_of_a_rating_with_and_without_the_derivative(run, monkeypatch, cheap):
+    monkeypatch.setattr(sys.modules["jaxwdar.study.assess"], "CHEAP_DERIVATIVE", cheap)
+    before = run("assess", resistive_line(rating="normamps=10"), *PASSIVE).summary
+    after = run("assess", resistive_line(rating="normamps=11"), *PASSIVE).summary
+    (limit,) = before["binding_limits"]
+    for key in ("capacity_kw", "energy_kwh"):
+        assert limit[key] == pytest.approx(after[key] - before[key], rel=0.02)
+
+
 def test_check_says_what_was_understood_and_writes_nothing(run, village):
     done = run("check", village, "--json")
     found = json.loads(done.out)
@@ -161,6 +180,27 @@ def test_check_says_what_was_understood_and_writes_nothing(run, village):
     assert 0.95 < found["without_pv"]["at_nominal_load"]["lowest_pu"] < 1.0
     assert os.listdir() == ["village"]
     assert "Without PV" in run("check", village).out
+
+
+@pytest.mark.parametrize(("pu", "setting"), [(1.05, "stop"), (1.06, "no-worse")])
+def test_a_node_that_the_source_holds_at_the_limit_does_not_limit_pv(run, pu, setting):
+    text = LINE.format(pu=pu, rating="", load="a").replace("bus1=s bus2=a", "bus1=r bus2=a")
+    Path("line.dss").write_text(text + "new line.switch bus1=s bus2=r switch=yes r1=1e-3 x1=0\n")
+    study = jaxwdar.Study("line.dss", max_kw=1e4, existing_violations=setting)
+    case = prepare(study.replace(hours="12"))
+    assert {place[0] for place in case.row_places[: case.problem.n_voltages]} == {"a"}
+    assert any("holds r.1, r.2, r.3 near a voltage limit" in note for note in case.notes)
+    # One that it holds beyond the limit is an existing violation.
+    case = prepare(study.replace(hours="12", source_pu=1.06, existing_violations="stop"))
+    assert not any("holds r.1" in note for note in case.notes)
+
+
+def test_a_feeder_with_no_loads_is_read_and_asks_for_candidates(run):
+    Path("bare.dss").write_text(LINE.format(pu=1, rating="", load="a").rpartition("new load")[0])
+    checked = run("check", "bare.dss")
+    assert checked.code == 0 and "Candidates: 0" in checked.out and "--candidates" in checked.err
+    refused = run("assess", "bare.dss")
+    assert refused.code == 2 and "Name buses as candidates" in refused.err
 
 
 @pytest.mark.parametrize(("name", "units"), [("ieee37", 6), ("european-lv", 55)])

@@ -17,6 +17,7 @@ from jaxwdar.grid import (
     linearise,
     place_units,
     screen_voltages,
+    without_losses,
 )
 from jaxwdar.grid.limits import SAME_LOADING
 from jaxwdar.grid.screening import SAME_VOLTAGE
@@ -91,6 +92,24 @@ def test_rows_are_tangent_to_the_ac_rows(study):
     assert exact[0] - exact[1] == approx(linear[0] - linear[1], abs=1e-7)
 
 
+def test_without_losses_a_kw_loads_the_first_line_alike_wherever_it_is(read):
+    far = (
+        "new line.ab bus1=a bus2=b r1=4 x1=4 r0=4 x0=4 c1=0 c0=0\n"
+        "new capacitor.bank bus1=b kv=12.47 kvar=600\n"
+        "new load.far bus1=b kv=12.47 kw=1500 kvar=500\n"
+    )
+    feeder = read(B + LOAD + far)
+    tangent = linearise(place_units(feeder), feeder.load_kw)
+    first = [k for k, c in enumerate(feeder.conductors) if c.element == "line.sa"]
+    amps = [
+        abs(feeder.conductor_admittance[first] @ model.dvolts)
+        for model in (tangent, without_losses(tangent))
+    ]
+    assert amps[1][:, :4] == approx(1 / (np.sqrt(3) * 12.47), rel=1e-6)
+    assert (amps[0][:, 1] > 1.05 * amps[0][:, 0]).all()
+    assert amps[1][:, 4:] == approx(amps[0][:, 4:])  # the loads keep their tangent
+
+
 def test_the_polygon_is_inside_the_circle_with_vertices_at_unity(read):
     feeder = read(RESISTIVE.format(rating="normamps=10").replace("kw=0.001", "kw=0"))
     network = place_units(feeder)
@@ -159,6 +178,15 @@ def test_batches_of_any_shape_equal_single_points(study):
         np.take_along_axis(flow.loading, worst.loading_at[..., None], -1)[..., 0], worst.loading
     )
     assert study.flow(p[:0], q[:0], load[:0]).voltage.shape == (0, *flow.voltage.shape[1:])
+
+
+@given(seed=seeds)
+def test_a_rough_flow_is_near_the_exact_one(study, seed):
+    p, q, load = draw(study.ranges, seed)
+    exact, rough = (study.flow(p / 4, q / 4, load, rough=rough) for rough in (False, True))
+    assert rough.converged.all()
+    assert rough.voltage == approx(exact.voltage, abs=1e-5)
+    assert rough.rows == approx(exact.rows, abs=1e-5)
 
 
 def test_a_point_that_collapses_is_flagged_alone(study):

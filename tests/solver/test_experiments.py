@@ -25,6 +25,7 @@ def test_the_papers_experiments_resume_and_make_every_figure_and_table(tmp_path,
 
     first = run("--models", "robust")
     assert list(first) == ["inputs", Run("robust").name]
+    run("--models", "euclidean")
     found = run()
     assert found[Run("robust").name] == first[Run("robust").name]  # with the same times
     assert {found[run.name]["status"] for run in RUNS["ieee37"]} == {"solved"}

@@ -5,11 +5,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles.compare import ENERGY, misses
-from oracles.explicit import evaluate
+from oracles.explicit import evaluate, exact
 from problems import random_problem, with_awkward_parts, with_every_option
 
-from jaxwdar import Options, Params, solve
+from jaxwdar import InputError, Options, Params, solve
+from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
+from jaxwdar.solver.binding import unit_prices
+from jaxwdar.study.prepare import prepare
+from jaxwdar.study.reliefs import find_reliefs
+from jaxwdar.study.settings import Study
 
 
 def check(problem, params):
@@ -107,6 +112,64 @@ def test_energy_never_falls_as_a_limit_is_relaxed(name, values, seed):
 def test_a_warm_start_reaches_the_same_optimum(problem, solution):
     params = Params(beta=0.2, gamma=0.12)
     assert misses(solve(problem, params, warm=solution), problem, params) == []
+
+
+def test_a_warm_start_at_the_optimum_stays_there(problem, solution):
+    again = solve(problem, warm=solution, options=Options(continued=True))
+    assert again.status == "solved" and again.iterations < solution.iterations / 3
+    visited = np.asarray(again.history.capacity_kw)
+    np.testing.assert_allclose(visited[~np.isnan(visited)], solution.total_capacity, rtol=1e-3)
+
+
+def test_the_multipliers_price_budgets_and_ceilings(problem, solution):
+    sizes = np.asarray(solution.capacity)
+    held = sizes == sizes.max()
+    problem = problem.replace(g_max=np.where(held, sizes / 2, problem.g_max))
+    prices = unit_prices(problem, Params(), solve(problem))
+    by_gamma = [exact(problem, Params(gamma=0.1 + step)).energy for step in (1e-3, -1e-3)]
+    assert prices.gamma.sum() == pytest.approx((by_gamma[0] - by_gamma[1]) / 2e-3, rel=0.03)
+    by_size = [
+        exact(problem.replace(g_max=problem.g_max + step * held), Params()).energy
+        for step in (0.5, -0.5)
+    ]
+    assert prices.size[held][0] == pytest.approx(by_size[0] - by_size[1], rel=0.03)
+
+
+def test_the_worth_in_kw_follows_from_the_multipliers_beside_an_idle_unit(problem):
+    small = np.arange(problem.n_units) == 0
+    problem = problem.replace(
+        du_dp=problem.du_dp * ~small[None],
+        du_dq=problem.du_dq * ~small[None],
+        g_max=np.where(small, 100.0, 10 * problem.g_max),
+    )
+    case = prepare(Study(problem))
+    reliefs = find_reliefs(case, Params(), solve(problem), None)
+    (ceiling,) = [relief for relief in reliefs if relief.kind == "ceiling"]
+    assert ceiling.capacity_kw == pytest.approx(ceiling.step, rel=0.02)
+    stated = sum(relief.capacity_kw for relief in reliefs if relief.kind == "v_max")
+    sizes = [exact(problem, Params(v_max=1.05 + step)).capacity.sum() for step in (2e-3, -2e-3)]
+    assert stated == pytest.approx((sizes[0] - sizes[1]) * 0.01 / 4e-3, rel=0.05)
+
+
+def test_bent_rows_lie_between_their_chords_and_their_tangents(problem):
+    low, high = problem.eta.min(0)[:, None], problem.eta.max(0)[:, None]
+    bend = np.full((problem.n_hours, problem.n_rows), -0.2)
+
+    def line(a, b):
+        """The chord from `a` to `b` of `bend · (η − low) (η − high)`, which is a hump."""
+        slope = bend * (a + b - low - high)
+        return problem.replace(row_offset=bend * (low * high - a * b), row_sun=slope)
+
+    bent = line(0, 0).replace(row_bend=bend)
+    solution, middle = solve(bent), (low + high) / 2
+    chord, tangent = (exact(line(*ends), Params()).energy for ends in ((low, high), (middle,) * 2))
+    assert solution.status == "solved"
+    assert tangent * (1 + ENERGY) < solution.energy < chord * (1 + ENERGY)
+    # The chords' optimum ignores the hump, and the audit sees that.
+    flat = solve(problem).policy
+    assert not audit(bent, Params(), flat).passed
+    with pytest.raises(InputError, match="needs the norm l1"):
+        solve(bent, Params(norm="l2"))
 
 
 def test_a_tighter_tolerance_is_met(problem):
