@@ -1,5 +1,6 @@
 """A pandapower network, written as the equivalent OpenDSS circuit."""
 
+import cmath
 import json
 import math
 import re
@@ -194,12 +195,10 @@ class _Writer:
             self.remarks[remark].append(row.label)
         if row.has("vk0_percent") and row.text("vk0_percent") != row.text("vk_percent"):
             self.remarks["vk0_percent is taken to equal vk_percent in"].append(row.label)
-        if row.number("tap_step_degree", 0.0):
-            self.remarks["tap_step_degree is ignored in"].append(row.label)
-        neutral = row.number("tap_neutral", 0.0)
-        step = (row.number("tap_pos", neutral) - neutral) * row.number("tap_step_percent", 0.0)
-        if step:
-            self.remarks["Taps are held at tap_pos in"].append(row.label)
+        taps = dict.fromkeys(sides, 1.0)
+        for changer in ("tap", "tap2"):
+            if (side := row.text(f"{changer}_side")) in taps:
+                taps[side] *= self.tap_ratio(row, changer)
         iron = row.number("pfe_kw", 0.0) / (10 * mva)
         magnetising = math.sqrt(max(row.number("i0_percent", 0.0) ** 2 - iron**2, 0))
         buses = " ".join(self.bus(row, f"{side}_bus").name for side in sides)
@@ -207,9 +206,33 @@ class _Writer:
             f"windings={len(sides)} buses=[{buses}] "
             f"conns=[{' '.join('wye' if 'n' in winding else 'delta' for winding in group)}] "
             f"kvs={[row.number(f'vn_{side}_kv', positive=True) for side in sides]} "
-            f"taps={[1 + step / 100 * (row.text('tap_side') == side) for side in sides]} "
-            f"%noloadloss={iron} %imag={magnetising}"
+            f"taps={list(taps.values())} %noloadloss={iron} %imag={magnetising}"
         )
+
+    def tap_ratio(self, row: Row, changer: str) -> float:
+        """The factor on a winding's voltage. A changer's shift of the phase is left out."""
+        neutral = row.number(f"{changer}_neutral", 0.0)
+        steps = row.number(f"{changer}_pos", neutral) - neutral
+        for field in (f"{changer}_dependency_table", f"{changer}_at_star_point"):
+            if steps and row.has(field) and row.flag(field):
+                self.remarks[f"{field} is ignored in"].append(row.label)
+        # Before pandapower 3 there was no type, only a flag for a phase shifter.
+        shifter = row.has(f"{changer}_phase_shifter") and row.flag(f"{changer}_phase_shifter")
+        kind = "Ideal" if shifter else "Ratio"
+        if f"{changer}_changer_type" in row.values:
+            kind = row.text(f"{changer}_changer_type")
+        if not steps:
+            return 1.0
+        angle = math.radians(row.number(f"{changer}_step_degree", 0.0))
+        if kind == "Ideal" or angle:
+            self.remarks["The taps' shift of the phase is ignored in"].append(row.label)
+        if not kind:
+            remark = f"No {changer}_changer_type, so as in pandapower the tap has no effect, in"
+            self.remarks[remark].append(row.label)
+        if kind in ("", "Ideal"):
+            return 1.0
+        self.remarks[f"Taps are held at {changer}_pos in"].append(row.label)
+        return abs(1 + cmath.rect(steps * row.number(f"{changer}_step_percent", 0.0) / 100, angle))
 
     def switch(self, row: Row) -> None:
         kind = row.text("et")
@@ -233,6 +256,8 @@ class _Writer:
         bus, steps = self.bus(row), row.number("step", 1.0)
         kv = row.number("vn_kv", bus.number("vn_kv"))
         kvar, mw = 1000 * steps * row.number("q_mvar"), steps * row.number("p_mw", 0.0)
+        if row.has("step_dependency_table") and row.flag("step_dependency_table"):
+            self.remarks["step_dependency_table is ignored in"].append(row.label)
         if kvar:
             kind = "reactor" if kvar > 0 else "capacitor"
             self.new(row, kind, f"bus1={bus.name} kv={kv} kvar={abs(kvar)}")

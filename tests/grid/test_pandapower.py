@@ -71,6 +71,29 @@ def test_a_balanced_network_matches_pandapowers_flow_and_replays():
     assert flow(none + 100, none - 20, load).voltage == approx(replayed, abs=1e-6)
 
 
+@pytest.mark.parametrize(
+    "taps",
+    [
+        {},
+        {"tap_changer_type": "Ideal"},
+        {"tap_changer_type": "Ratio"},
+        {"tap_changer_type": "Symmetrical", "tap_step_degree": 60},
+        {"tap2_changer_type": "Ratio", "tap2_side": "lv", "tap2_pos": 1, "tap2_neutral": 0}
+        | {"tap2_step_percent": 1, "tap2_step_degree": 0, "tap_changer_type": "Ratio"},
+    ],
+)
+def test_each_kind_of_tap_changer_gives_pandapowers_voltage(taps):
+    net = pp.create_empty_network()
+    hv, lv = pp.create_bus(net, 20), pp.create_bus(net, 0.4)
+    pp.create_ext_grid(net, hv)
+    taps = {"tap_side": "hv", "tap_neutral": 0, "tap_pos": -2, "tap_step_percent": 2.5} | taps
+    pp.create_transformer_from_parameters(net, hv, lv, 0.4, 20, 0.4, 1, 4, 0, 0, **taps)
+    pp.create_load(net, lv, 0.1)
+    pp.runpp(net, numba=False)
+    network = place_units(read_feeder(net))
+    assert PowerFlow(network)([0], [0], [100]).voltage == approx(net.res_bus.vm_pu[lv], abs=1e-5)
+
+
 def test_missing_zero_sequence_data_is_assumed_and_stated():
     feeder = read_feeder(circuit_b())
     assert any("r0_ohm_per_km" in note and "line 0 (sa)" in note for note in feeder.notes)
