@@ -169,10 +169,6 @@ PROPERTIES = {
         "bus1 bus2 phases kvar kv conn rmatrix xmatrix parallel r x rp z1 z2 z0 z rcurve "
         "lcurve lmh normamps emergamps faultrate pctperm repair basefreq enabled like "
     ),
-    "fault": (
-        "bus1 bus2 phases r %stddev gmatrix ontime temporary minamps normamps emergamps "
-        "faultrate pctperm repair basefreq enabled like "
-    ),
 }
 
 # Classes that are left out, and what that means for the study. The rest only observe the circuit.
@@ -180,6 +176,7 @@ _UNMODELLED = "this kind of device is not modelled"
 _NOT_RUN = "the control is not run, so its devices keep the output that the file gives them"
 LEFT_OUT = {
     "storage": "storage is taken as idle",
+    "fault": "the study is of the healthy network",
     **dict.fromkeys(("invcontrol", "expcontrol", "gendispatcher", "storagecontroller"), _NOT_RUN),
     **dict.fromkeys(("upfccontrol", "espvlcontrol"), _NOT_RUN),
     **dict.fromkeys(("isource", "vccs", "upfc", "indmach012", "windgen", "generic5"), _UNMODELLED),

@@ -56,6 +56,13 @@ def test_reading_writes_nothing_and_loads_nothing(read, tmp_path):
     assert all(word in notes for word in ("show, export, save", "usermodel", "storage b"))
 
 
+def test_a_fault_is_left_out_of_the_model_and_of_its_script(read):
+    feeder = read(B + LOAD + "new fault.short bus1=a.1 phases=1\n")
+    assert same(feeder, read(B + LOAD))
+    assert not any("fault.short" in command.text for command in feeder.script.commands)
+    assert any("fault short" in note for note in feeder.notes)
+
+
 def test_a_relative_path_reads_twice(tmp_path, monkeypatch):
     (tmp_path / "feeder").mkdir()
     (tmp_path / "feeder" / "master.txt").write_text(B + LOAD)
