@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Collection
 from typing import Any
 
+import jax
+
 from jaxwdar.study.settings import SETTINGS, Study, value_type
 from jaxwdar.study.study_file import load_study
 
@@ -57,7 +59,12 @@ def start_devices(args: argparse.Namespace) -> int:
     """Set JAX up as the device flags ask, before any computation; returns the device count."""
     from jaxwdar.solver.devices import configure
 
-    return configure(args.devices, args.coordinator, args.processes, args.process_id)
+    count = configure(args.devices, args.coordinator, args.processes, args.process_id)
+    # On Intel processors XLA logs pages of false alarms whenever it loads from its cache: it takes
+    # two tuning hints for instructions that the machine lacks. Real failures are still raised.
+    if jax.default_backend() == "cpu" and jax.config.values["jax_logging_level"] is None:
+        jax.config.update("jax_logging_level", "CRITICAL")
+    return count
 
 
 def _form(spec: dataclasses.Field) -> dict[str, Any]:
