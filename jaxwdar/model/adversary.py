@@ -87,6 +87,9 @@ def gains(
     """The adversary's gain (N × K) for every outcome and every row of `slopes` (K × D)."""
     if bend is not None:
         _, by_sun = _bent_move(slopes[None, :, 0], bend[None], outcomes[:, :1], half[0], price)
+        if len(half) == 1:
+            # With no loads the product below is empty, and jaxlib 0.10.1 then fails to compile.
+            return by_sun
         return by_sun + gains(slopes[:, 1:], outcomes[:, 1:], half[1:], price, norm)
     if norm == "l1":
         # A slope counts up to ±λ at the sample; the rest of it counts at the edge of the box.

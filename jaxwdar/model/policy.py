@@ -26,6 +26,10 @@ class Policy(eqx.Module):
     alpha_q_g: Array
     alpha_q_d: Array
 
+    def take_hours(self, hours: Array) -> "Policy":
+        """The same policy in some of its hours."""
+        return jax.tree.map(lambda a: np.asarray(a)[hours if a.ndim == 2 else ...], self)
+
     def curtailment(self, sun_deviation: Array, load_deviation: Array) -> Array:
         """Curtailed power, for deviations that broadcast against T × n."""
         return self.p_cur0 + self.alpha_p_g * sun_deviation - self.alpha_p_d * load_deviation
@@ -39,7 +43,7 @@ def output_at(
     problem: Problem, policy: Policy, hour: np.ndarray, eta: np.ndarray, load: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The affine policy's `p` and `q` (B × n) at B outcomes, each in its own `hour`."""
-    rule = jax.tree.map(lambda a: np.asarray(a)[hour if a.ndim == 2 else ...], policy)
+    rule = policy.take_hours(hour)
     sun = (eta - np.asarray(problem.eta).mean(axis=0)[hour])[:, None]
     demand = own_load(load - np.asarray(problem.load).mean(axis=0)[hour], problem.unit_load)
     p = eta[:, None] * rule.capacity_kw - rule.curtailment(sun, demand)

@@ -22,8 +22,17 @@ from jaxwdar.solver.year import UNIT_AXIS
 
 
 def one_round(
-    data: Data, state: State, workspace: qp.Factor, standing: Standing, form: Form
+    data: Data,
+    state: State,
+    workspace: qp.Factor,
+    feasible: Array,
+    form: Form,
+    standing: Standing | None = None,
 ) -> tuple[State, qp.Factor, Evidence]:
+    """`feasible` says whether the last round's violations were within the tolerance.
+
+    With that round's `standing`, the penalties also follow `metric.pace`.
+    """
     # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
     with jax.default_matmul_precision("highest"):
         state, found = _search(data, state, form)
@@ -35,7 +44,8 @@ def one_round(
         state = _iterate(state, busy, context)
         forces = evidence.cut_forces(state, busy)
         measured = evidence.measure(state, found.risk, found.crowded, forces, context)
-        return reordered(_restart(state, forces, standing, context), place), busy.factor, measured
+        state = _restart(state, forces, feasible, standing, context)
+        return reordered(state, place), busy.factor, measured
 
 
 def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
@@ -110,10 +120,13 @@ def _factorise(
         by_hour(context.terms.steps),
         hours,
     )
-    block = hourly.qp_block(workspace)
+    block, prices = hourly.qp_block(workspace), state.cut_multipliers()
     factorise = jax.vmap(partial(hourly.factorise, network=network, form=context.form))
     factor = fill_blocks(
-        lambda at: factorise(*block_of(inputs, at, block)), workspace, block, count
+        lambda at: factorise(*block_of(inputs, at, block), prices=block_of(prices, at, block)),
+        workspace,
+        block,
+        count,
     )
 
     def rescaled(it: Iterate) -> Iterate:
@@ -156,7 +169,11 @@ def _iterate(state: State, busy: Busy, context: Context) -> State:
 
 
 def _restart(
-    state: State, forces: evidence.CutForces, standing: Standing, context: Context
+    state: State,
+    forces: evidence.CutForces,
+    feasible: Array,
+    standing: Standing | None,
+    context: Context,
 ) -> State:
     """When the epoch is long enough, anchor here and rebalance the penalties."""
     z, anchor, penalty = state.z, state.anchor, context.terms.penalty
@@ -171,7 +188,10 @@ def _restart(
     primal, dual = over_hours((primal, dual + (on_cuts**2 * state.cut_penalty).sum()), context.form)
     dual += (moved.duals.budget**2 / context.steps.duals.budget).sum()
     primal += divide(moved.yearly.prices**2, context.steps.yearly.prices).sum()
-    change, longest = metric.rebalance(jnp.sqrt(dual / primal), state.iteration, standing)
+    change = metric.rebalance(jnp.sqrt(dual / primal), state.iteration, feasible)
+    longest: Array = settings.LONGEST_EPOCH
+    if standing is not None:
+        change, longest = metric.pace(change, state.iteration, standing)
 
     force = (forces.x.p[:, :2] ** 2 + forces.x.q[:, :2] ** 2).sum(1)
     force = divide(force, context.year.duration[None] ** 2)

@@ -1,15 +1,18 @@
 """What the multipliers say: what binds, at what price, and why a problem is infeasible."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxwdar.model.audit import ACCURACY, LIMITS, network_risk
 from jaxwdar.model.box import Box, as_planned
 from jaxwdar.model.limits import limit_rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import output_at
 from jaxwdar.model.problem import Problem
+from jaxwdar.solver import settings
 from jaxwdar.solver.solution import Solution
 
 NEGLIGIBLE_PRICE = 1e-6  # of the largest multiplier
@@ -76,6 +79,27 @@ def unit_prices(problem: Problem, params: Params, solution: Solution) -> UnitPri
     fees = points.price @ (limits.p[points.row] * points.p + limits.q[points.row] * points.q)
     energy = (sunshine.mean() - params.epsilon) * capacity - duration @ policy.p_cur0
     return UnitPrices(gamma, (energy - fees) / np.where(capacity > 0, capacity, np.inf))
+
+
+def eased(
+    problem: Problem, params: Params, solution: Solution, room: np.ndarray
+) -> Solution | None:
+    """The solution for `problem`, whose rows lie `room` (T × K, ≥ 0) below those that were solved.
+
+    The policy stays feasible, and the same multipliers bound what the room could gain. If that
+    takes the bound beyond the tolerance, it is no longer the solution, and this is `None`.
+    """
+    rows = np.asarray(solution.state.cuts.row)[: problem.n_hours]
+    gain = (_multipliers(problem, solution) * np.take_along_axis(room, rows, axis=1)).sum()
+    report, bound = solution.audit, solution.energy_bound + gain
+    if bound - solution.energy > settings.ENERGY_GAP * report.tolerance * solution.energy:
+        return None
+    hours, risk = np.flatnonzero(room.any(axis=1)), np.array(report.network_by_hour)
+    accuracy = ACCURACY * LIMITS["network"] * report.tolerance
+    there = as_planned(problem.take_hours(hours), params)
+    risk[hours] = network_risk(there, params, solution.policy.take_hours(hours), accuracy)
+    report = dataclasses.replace(report, network=risk.max(), network_by_hour=risk)
+    return dataclasses.replace(solution, energy_bound=bound, audit=report)
 
 
 def conflicts(problem: Problem, params: Params, solution: Solution) -> Conflicts:

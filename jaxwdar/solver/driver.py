@@ -20,6 +20,7 @@ from jaxwdar.solver import state as states
 from jaxwdar.solver.checkpoint import Checkpoint
 from jaxwdar.solver.compiling import Compiled, is_staging
 from jaxwdar.solver.data import Data, Form, cast, prepare, vector_multiple
+from jaxwdar.solver.metric import Standing
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
 from jaxwdar.solver.state import State
@@ -53,11 +54,13 @@ def advance(
     data: Data, loop: Loop, workspace: qp.Factor, limits: Limits, form: Form
 ) -> tuple[Loop, qp.Factor]:
     """One round, on every device."""
+
+    def one_round(data: Data, state: State, workspace: qp.Factor, standing: Standing) -> tuple:
+        return admm.one_round(data, state, workspace, standing.violation <= 1, form, standing)
+
     axes = states.HOUR_AXES
-    one_round = devices.across(
-        partial(admm.one_round, form=form), (DATA_AXES, axes, 0, None), (axes, 0, None), form
-    )
-    state, workspace, evidence = one_round(data, loop.state, workspace, loop.monitor.standing)
+    everywhere = devices.across(one_round, (DATA_AXES, axes, 0, None), (axes, 0, None), form)
+    state, workspace, evidence = everywhere(data, loop.state, workspace, loop.monitor.standing)
     monitor = stopping.update(loop.monitor, evidence, state.iteration, limits, form)
     return Loop(state, monitor), workspace
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwdar.model.arrays import Array, block_of, block_size, fill_blocks
+from jaxwdar.model.arrays import Array, block_of, block_size, divide, fill_blocks
 from jaxwdar.solver import cuts, inverter, qp, settings
 from jaxwdar.solver.data import Data, Form, Hours, Network, has_width
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
@@ -75,18 +75,31 @@ def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
 
 
 def factorise(
-    held: cuts.Cuts, wanted: Array, steps: Setpoints, hour: Hours, network: Network, form: Form
+    held: cuts.Cuts,
+    wanted: Array,
+    steps: Setpoints,
+    hour: Hours,
+    network: Network,
+    form: Form,
+    prices: Array | None = None,
 ) -> qp.Factor:
     """Scale one hour's cuts and risk variables to its set-points' metric, and factorise.
 
-    `wanted` is each cut's penalty, which is kept in range here, or zero for a new cut.
+    `wanted` is each cut's penalty, which is kept in range here, or zero for a new cut. `prices`
+    are their multipliers.
     """
     matrix, constant = cuts.coefficients(held, hour, network, form)
     flat = jnp.concatenate([steps.p.ravel(), steps.q.ravel()])
     count = jnp.maximum((held.row >= 0).sum(), 1).astype(flat.dtype)
     norms = matrix[:, : len(flat)] ** 2 @ flat
     strongest = (network.rows.p**2).max(0) @ steps.p[0]
-    typical = jnp.maximum(norms.sum() / count, settings.LEAST_CUT_NORM * strongest)
+    typical = norms.sum() / count
+    if prices is not None:
+        # A weak row that binds sets the scale of λ and s. On that of the strong rows, they would
+        # take up all of its violation, and its multiplier would hardly grow.
+        priced = settings.WEAK_CUTS * divide(prices @ jnp.sqrt(norms), prices.sum()) ** 2
+        typical = jnp.where(priced > 0, jnp.minimum(typical, priced), typical)
+    typical = jnp.maximum(typical, settings.LEAST_CUT_NORM * strongest)
     typical = jnp.where(typical > 0, typical, 1)
     distance = (matrix[:, len(flat)] ** 2).sum() / count + settings.LEAST_DISTANCE**2
     risk_steps = typical / jnp.where(jnp.arange(len(hour.samples) + 1) == 0, distance, 1)

@@ -146,22 +146,24 @@ class Standing(NamedTuple):
     gap: Array  # the dual bound over the iterate's energy
 
 
-def rebalance(balance: Array, iteration: Array, standing: Standing) -> tuple[Array, Array]:
-    """The factor on all penalties, and the longest epoch before it is applied.
-
-    `balance` is the multipliers' movement over the variables'.
-    """
-    violation, gap = standing
+def rebalance(balance: Array, iteration: Array, feasible: Array) -> Array:
+    """The factor on all penalties. `balance` is the multipliers' movement over the variables'."""
     ratio = settings.BALANCE * balance
     change = ratio**settings.ADAPTATION * jnp.maximum(ratio / settings.RUNAWAY, 1)
     # Once the iterate is feasible, a larger penalty only turns its rounding errors into movement of
     # the multipliers, which would ask for a larger penalty still.
-    most = jnp.where(violation <= 1, settings.FEASIBLE_CHANGE, settings.LARGEST_CHANGE)
+    most = jnp.where(feasible, settings.FEASIBLE_CHANGE, settings.LARGEST_CHANGE)
     change = jnp.clip(change, 1 / settings.LARGEST_CHANGE, most.astype(change.dtype))
-    change = jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
+    return jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
 
-    # Where one rating limits many units, the optimum ends a long and nearly level valley. A small
-    # penalty travels it quickly, but keeps outrunning the cuts; so at the end the penalty rises.
+
+def pace(change: Array, iteration: Array, standing: Standing) -> tuple[Array, Array]:
+    """The factor of `rebalance` late in a solve, and the longest epoch before it is applied.
+
+    Where one rating limits many units, the optimum ends a long and nearly level valley. A small
+    penalty travels it quickly, but keeps outrunning the cuts; so at the end the penalty rises.
+    """
+    violation, gap = standing
     drifting = (change < 1) & (gap >= settings.CLOSE_GAP) & (violation < settings.DRIFT_RATIO * gap)
     drifting &= iteration >= settings.DRIFT_FROM
     closing = (change < 1) & (gap < settings.CLOSE_GAP) & (violation > 1)

@@ -67,6 +67,7 @@ CUT_STIFFNESS = 25.0  # … up to this
 SLACK_DECAY = 0.5  # and falls by this factor otherwise …
 SLACK_STIFFNESS = 0.3  # … down to this
 LEAST_DISTANCE = 0.1  # scales an hour's λ when none of its cuts has moved
+WEAK_CUTS = 4.0  # λ and s follow the cuts that bind, if their squared norm is this much smaller
 LEAST_CUT_NORM = 1e-6  # of the strongest row's, for cuts that no unit can move
 
 # --- Adapting it, at restarts

@@ -11,7 +11,7 @@ from problems import random_problem, with_awkward_parts, with_every_option
 from jaxwdar import InputError, Options, Params, solve
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
-from jaxwdar.solver.binding import unit_prices
+from jaxwdar.solver.binding import eased, operating_points, unit_prices
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.reliefs import find_reliefs
 from jaxwdar.study.settings import Study
@@ -87,9 +87,24 @@ def test_the_euclidean_norm_with_the_joint_master(problem):
     check(with_awkward_parts(problem), Params(norm="l2", master="joint", beta=0.3))
 
 
-@pytest.mark.slow
-def test_a_feeder_with_no_loads():
-    check(random_problem(loads=0), Params())
+def test_a_feeder_with_no_loads_whose_rows_may_bend():
+    problem = random_problem(units=1, loads=0)
+    solution = solve(problem.replace(row_bend=np.zeros((problem.n_hours, problem.n_rows))))
+    assert solution.status == "solved"
+    assert float(solution.energy) == pytest.approx(exact(problem, Params()).energy, rel=ENERGY)
+
+
+def test_a_weak_row_that_rests_at_its_limit():
+    """A node next to the source, which holds it at the limit; the units hardly move it."""
+    problem = random_problem()
+    weak = {
+        name: np.vstack([getattr(problem, name), getattr(problem, name)[:1] / 100])
+        for name in ("du_dp", "du_dq", "du_dload")
+    }
+    problem = problem.replace(**weak, u0=np.append(problem.u0, Params().v_max ** 2))
+    solution = solve(problem, options=Options(max_iterations=5000))
+    assert solution.status == "solved"
+    assert solution.energy >= exact(problem, Params()).energy * (1 - ENERGY)
 
 
 @pytest.mark.parametrize(
@@ -119,6 +134,19 @@ def test_a_warm_start_at_the_optimum_stays_there(problem, solution):
     assert again.status == "solved" and again.iterations < solution.iterations / 3
     visited = np.asarray(again.history.capacity_kw)
     np.testing.assert_allclose(visited[~np.isnan(visited)], solution.total_capacity, rtol=1e-3)
+
+
+def test_a_solution_survives_lower_rows_only_if_it_is_still_the_optimum(problem, solution):
+    zeros = np.zeros((problem.n_hours, problem.n_rows))
+    cuts = operating_points(problem, Params(), solution)
+    slack, binding = zeros + 0.01, zeros.copy()
+    slack[cuts.hour, cuts.row], binding[cuts.hour, cuts.row] = 0, 0.01
+    lower = problem.replace(row_offset=-slack)
+    still = eased(lower, Params(), solution, slack)
+    assert float(still.energy) == pytest.approx(exact(lower, Params()).energy, rel=ENERGY)
+    fresh = audit(lower, Params(), solution.policy).network_by_hour
+    np.testing.assert_allclose(still.audit.network_by_hour, fresh, atol=1e-6)
+    assert eased(problem.replace(row_offset=-binding), Params(), solution, binding) is None
 
 
 def test_the_multipliers_price_budgets_and_ceilings(problem, solution):
