@@ -12,6 +12,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SNIFF_BYTES = 4096
+SHOWN = 3  # names in a list, before "and 12 more"
 
 
 def evident_encoding(raw: bytes) -> str | None:
@@ -26,7 +27,7 @@ def evident_encoding(raw: bytes) -> str | None:
     return None
 
 
-def listed(names: Sequence[str], shown: int = 3) -> str:
+def listed(names: Sequence[str], shown: int = SHOWN) -> str:
     """Such as "a, b, c and 12 more"."""
     rest = f" and {len(names) - shown:,} more" if len(names) > shown else ""
     return ", ".join(names[:shown]) + rest

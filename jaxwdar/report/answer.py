@@ -27,6 +27,10 @@ PROMISES = {
     "robust": "The limits hold for any sun and load within the range of the training samples.",
     "deterministic": "The limits hold for the forecast alone: the risk has no bound.",
 }
+RELAXED = (
+    "The feeder already breaks some limits without new PV: there, only making it worse counts as "
+    "breaking them."
+)
 
 
 def headline(found: Assessment) -> str:
@@ -75,7 +79,8 @@ def _where(found: Assessment) -> str:
 
 def _promise(case: Case) -> str:
     study = case.study
-    return PROMISES.get(
+    relaxed = case.allowance is not None and case.allowance.any()
+    promise = PROMISES.get(
         study.approach,
         f"In the model, each hour's chance of breaking a limit "
         f"({study.v_min:g} to {study.v_max:g} p.u."
@@ -83,6 +88,7 @@ def _promise(case: Case) -> str:
         f"{100 * study.beta:g} %, for any weather and load within ε = {study.epsilon:g} of the "
         "training samples.",
     )
+    return f"{promise} {RELAXED}" if relaxed else promise
 
 
 def _risk(found: Assessment) -> str:

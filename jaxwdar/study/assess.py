@@ -20,7 +20,7 @@ from jaxwdar.study.assessment import Assessment, OutOfSample
 from jaxwdar.study.case import Case
 from jaxwdar.study.correction import Solved, solve_case
 from jaxwdar.study.existing import allowance_warning, existing_violations
-from jaxwdar.study.failures import infeasible_message, unconverged_message
+from jaxwdar.study.failures import fragility_warnings, infeasible_message, unconverged_message
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.replay import out_of_sample
 from jaxwdar.study.rounds import forget
@@ -84,14 +84,16 @@ def _assess(
     found = Assessment(case, status, solution, iterations, correction=correction)
     if status == "infeasible":
         return dataclasses.replace(found, message=infeasible_message(case, params, solution))
+    warnings = fragility_warnings(case, params, solution)
     if status == "not_converged":
-        return dataclasses.replace(found, message=unconverged_message(solution))
+        message = unconverged_message(solution)
+        return dataclasses.replace(found, message=message, warnings=tuple(warnings))
 
     slopes = None
-    warnings: list[str] = []
     cheap = differentiable and case.problem.n_units * case.problem.n_hours <= CHEAP_DERIVATIVE
     if study.sensitivities or (study.ac_correction and cheap and not study.quick):
-        slopes, warnings = _slopes(solved, options)
+        slopes, failure = _slopes(solved, options)
+        warnings += failure
     binding = reliefs.find_reliefs(case, params, solution, slopes)
     table = (
         reliefs.sensitivity_table(case, params, slopes) if study.sensitivities and slopes else None

@@ -73,9 +73,6 @@ class Correction:
     rating_share: float
     first_voltage_pu: float  # the same before any correction
     first_rating_share: float
-    # The most by which the model is too cautious at any cut, however small its multiplier.
-    caution_voltage_pu: float = 0.0
-    caution_rating_share: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -12,18 +12,21 @@ import numpy as np
 
 from jaxwdar import Options, Params, Solution, solve
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver.binding import operating_points
+from jaxwdar.solver.binding import eased, operating_points
 from jaxwdar.solver.solution import Progress
 from jaxwdar.study import model_error
 from jaxwdar.study.assessment import Correction
 from jaxwdar.study.case import Case
+from jaxwdar.study.existing import mendable, needs_no_pv
+from jaxwdar.study.failures import fragility_warnings
 from jaxwdar.study.rounds import Round, RoundFile
 from jaxwdar.study.wording import percent
 
 # The corrected model agrees with the AC flow within these: p.u., and a share of the rating.
 AGREEMENT = np.array([5e-4, 0.01])
 # The cuts with the smallest multipliers, which together carry this share of them all, only touch
-# their limits. Caution there costs no capacity, so it is reported and not chased.
+# their limits. The policy there drifts from one solve to the next, so caution at them is taken
+# out after the last solve, and is no reason for another.
 FAINT = 1e-3
 MOST_ROUNDS = 12
 # It gives up after this many rounds in a row at the full tolerance that do not bring the mismatch
@@ -48,8 +51,11 @@ class Solved(NamedTuple):
 
 class _Comparison(NamedTuple):
     problem: Problem  # corrected afresh
-    mismatch: np.ndarray  # of the problem that was solved, like `AGREEMENT`
-    caution: np.ndarray  # the same on the safe side, with the faint cuts
+    # Mismatches, like `AGREEMENT`, of the problem that was solved:
+    felt: np.ndarray  # without the caution at faint cuts
+    mismatch: np.ndarray  # at every cut
+    eased: np.ndarray  # at every cut, once its rows are lowered by `room`
+    room: np.ndarray  # T × K
     binding: int  # how many points bind
     converged: bool
     remembered: model_error.Points  # those, and the last points of rows that bound earlier
@@ -85,17 +91,27 @@ def solve_case(
         return Solved(case, solution, int(solution.iterations))
 
     stored = RoundFile(checkpoint, case.problem, params, options.tolerance)
-    this = stored.read() or _first_round(case.problem, params)
+    solvable = _first_round(case.problem, params)
+    this, last = stored.read() or solvable, False
     remembered, best, previous, stalled = None, np.inf, np.inf, 0
     while True:
-        last = this.number == MOST_ROUNDS
+        last |= this.number == MOST_ROUNDS
         tolerance = options.tolerance if last else max(this.tolerance, options.tolerance)
         problem = case.problem.replace(**{name: getattr(this, name) for name in OFFSETS})
         case = case.replace(problem=problem)
-        warm = solved(problem, warm, tolerance=tolerance, continued=remembered is not None)
-        iterations = this.iterations + int(warm.iterations)
-        if warm.status != "solved":
-            return Solved(case, warm, iterations)
+        solution = solved(problem, warm, tolerance=tolerance, continued=remembered is not None)
+        iterations = this.iterations + int(solution.iterations)
+        if solution.status == "infeasible" and needs_no_pv(case) and this is not solvable:
+            # The fault is the correction's, so the last model that had a solution stands.
+            this = solvable = solvable._replace(
+                number=this.number + 1, iterations=iterations, first_mismatch=this.first_mismatch
+            )
+            last = True
+            stored.write(this)
+            continue
+        if solution.status != "solved":
+            return Solved(case, solution, iterations)
+        warm, solvable = solution, this
         found = _compare(case, params, warm, remembered)
         remembered = found.remembered
         first = found.mismatch if this.number == 1 else this.first_mismatch
@@ -103,22 +119,41 @@ def solve_case(
             "AC round %d: %.1f kW; the model is off by %.1e p.u. and %s of rating",
             *(this.number, warm.total_capacity, found.mismatch[0], percent(found.mismatch[1])),
         )
-        excess = float((found.mismatch / AGREEMENT).max())
-        settled = excess <= 1 and found.converged and tolerance == options.tolerance
+        if this.number == 1:
+            # The solves to come may take hours, so this cannot wait for the results.
+            for warning in fragility_warnings(case, params, warm):
+                _log.info("%s", warning)
+        excess, mismatch = float((found.felt / AGREEMENT).max()), found.mismatch
         if tolerance == options.tolerance:
+            case, warm, mismatch = _without_caution(case, params, warm, found)
             stalled = 0 if excess < PROGRESS * best else stalled + 1
             best = min(best, excess)
+        agreed = bool((mismatch <= AGREEMENT).all()) and found.converged
+        settled = agreed and tolerance == options.tolerance
         if settled or last or stalled == STALLED_ROUNDS:
-            figures = (*found.mismatch.tolist(), *first.tolist(), *found.caution.tolist())
+            figures = (*mismatch.tolist(), *first.tolist())
             report = Correction(settled, this.number, found.binding, *figures)
             return Solved(case, warm, iterations, report)
         tolerance = min(excess / SHRINK, tolerance) if excess > SHRINK else 0.0
         # A round that made no progress has overshot, and half a step damps that.
         step, previous = 0.5 if excess > PROGRESS * previous else 1.0, excess
-        old, new = ([getattr(each, name) for name in OFFSETS] for each in (problem, found.problem))
+        better = mendable(case.replace(problem=found.problem), params, np.asarray(warm.capacity))
+        old, new = ([getattr(each, name) for name in OFFSETS] for each in (problem, better))
         offsets = jax.tree.map(partial(_between, step), old, new)
         this = Round(this.number + 1, tolerance, iterations, first, *offsets)
         stored.write(this)
+
+
+def _without_caution(
+    case: Case, params: Params, solution: Solution, found: _Comparison
+) -> tuple[Case, Solution, np.ndarray]:
+    """The model that agrees at every cut, if the policy solves that one too; and the mismatch."""
+    if found.room.any() and (found.eased <= AGREEMENT).all():
+        lower = case.problem.replace(row_offset=case.problem.row_offset - found.room)
+        if (still := eased(lower, params, solution, found.room)) is not None:
+            _log.info("The model was too cautious where that costs nothing, and now agrees")
+            return case.replace(problem=lower), still, found.eased
+    return case, solution, found.mismatch
 
 
 def _between(step: float, old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -153,23 +188,30 @@ def _compare(
     count, rest = len(binding.hour), slice(len(remembered.hour), None)
     understated = measured.error[np.arange(count), binding.row]
     understated = understated - model_error.offsets_at(problem, binding, own_row=True)
-    # A row that the model took to be slack may be broken in AC, and binds nowhere to show it.
+    scale, kind = _row_scales(problem, params)
+    room = model_error.room_to_centre(problem, binding, understated, AGREEMENT[kind] * scale)
     before, after = (model_error.offsets_at(each, spanning) for each in (problem, better))
-    gap = np.minimum(measured.linear[rest] + after, after - before).max(axis=0, initial=0)
-    np.maximum.at(gap, binding.row, understated)
-    np.maximum.at(gap, binding.row[firm], -understated[firm])
-    caution = np.zeros_like(gap)
-    np.maximum.at(caution, binding.row, -understated)
-    mismatch, caution = (_by_kind(problem, params, rows) for rows in (gap, caution))
+
+    def mismatch(lowered: np.ndarray, two_sided: np.ndarray | slice) -> np.ndarray:
+        # A row that the model took to be slack may be broken in AC, and binds nowhere to show it.
+        change = after - before + lowered[spanning.hour]
+        gap = np.minimum(measured.linear[rest] + after, change).max(axis=0, initial=0)
+        missed = understated + lowered[binding.hour, binding.row]
+        np.maximum.at(gap, binding.row, missed)
+        np.maximum.at(gap, binding.row[two_sided], -missed[two_sided])
+        return np.array([(gap / scale)[kind == each].max(initial=0) for each in (0, 1)])
+
+    felt = mismatch(0 * room, firm)
+    solved, lowered = (mismatch(by, slice(None)) for by in (0 * room, room))
     converged = bool(measured.converged[:count].all())
-    return _Comparison(better, mismatch, caution, count, converged, remembered)
+    return _Comparison(better, felt, solved, lowered, room, count, converged, remembered)
 
 
-def _by_kind(problem: Problem, params: Params, gap: np.ndarray) -> np.ndarray:
-    """The largest of the rows' mismatches, like `AGREEMENT`."""
+def _row_scales(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's change for 1 p.u. or a whole rating, and which of `AGREEMENT` applies to it."""
     from jaxwdar.grid import RATING_SCALE
 
-    upper, lower, further = np.split(gap, [problem.n_voltages, 2 * problem.n_voltages])
+    counts = [problem.n_voltages] * 2 + [problem.n_rows - 2 * problem.n_voltages]
     # A change of 2 v in the squared voltage is one of 1 p.u.
-    voltage = max(upper.max() / (2 * params.v_max), lower.max() / (2 * (params.v_min or 1)))
-    return np.array([voltage, further.max(initial=0) / RATING_SCALE])
+    scales = [2 * params.v_max, 2 * (params.v_min or 1), RATING_SCALE]
+    return np.repeat(scales, counts), np.repeat([0, 0, 1], counts)

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxwdar.model.audit import ACCURACY, LIMITS, network_risk
 from jaxwdar.model.box import Box, as_planned
-from jaxwdar.model.limits import limit_rows
+from jaxwdar.model.limits import by_the_sun, limit_rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
@@ -20,6 +20,8 @@ HEADINGS = {
     "export": "Above the export limit",
 }
 PLACES_SHOWN = 6
+OUT_OF_THE_WAY = 0.1  # a whole rating
+MENDING = 0.5  # the share of the units' whole rating that a correction may claim for one row
 
 
 def with_allowance(case: Case, params: Params) -> Case:
@@ -33,10 +35,53 @@ def with_allowance(case: Case, params: Params) -> Case:
     problem, allowance = case.problem, np.maximum(worst_without_pv(case.problem, params), 0)
     if case.allowance is None and not allowance.any():
         return case.replace(allowance=allowance)
-    change = (0 if case.allowance is None else case.allowance) - allowance
+    before = 0 if case.allowance is None else relaxation(case)
+    change = before - relaxation(case.replace(allowance=allowance))
     offset = np.zeros_like(change) if problem.row_offset is None else problem.row_offset
     offset = offset + (change[:, None] if offset.ndim == 3 else change)
     return case.replace(problem=problem.replace(row_offset=offset), allowance=allowance)
+
+
+def out_of_reach(case: Case) -> np.ndarray:
+    """The rows (K) of overloaded branches that carry no unit's current, under "no-worse"."""
+    problem, found = case.problem, np.zeros(case.problem.n_rows, bool)
+    if case.allowance is None or problem.dz_dp is None or problem.dz_dq is None:
+        return found
+    moved = np.hypot(problem.dz_dp, problem.dz_dq) @ problem.g_max
+    found[2 * problem.n_voltages :] = moved < LIMITS["network"]
+    return found & case.allowance.any(axis=0)
+
+
+def relaxation(case: Case) -> np.ndarray:
+    """What "no-worse" takes off each row (T × K): its allowance, and more if it is out of reach.
+
+    All rows share one maximum. One that rests at its limit whatever the units do would take the
+    whole risk from the others, and leave the solver no interior to approach from.
+    """
+    return case.allowance + OUT_OF_THE_WAY * out_of_reach(case)
+
+
+def needs_no_pv(case: Case) -> bool:
+    """Whether building nothing is always allowed, so that the study cannot be infeasible."""
+    return case.allowance is not None and not np.any(case.problem.g_min)
+
+
+def mendable(case: Case, params: Params, capacity: np.ndarray) -> Problem:
+    """Under "no-worse", the corrected problem with no row higher than these units can bring back.
+
+    A correction is fitted to one policy. On a row with no room it may be the doing of distant
+    units, which the row's slopes do not know; then no policy at all would meet it.
+    """
+    problem = case.problem
+    if case.allowance is None:
+        return problem
+    assert problem.row_offset is not None
+    rows, sun = limit_rows(problem, params), Box.around(problem.eta)
+    reach = MENDING * np.hypot(rows.p, rows.q) @ capacity
+    suns = np.stack([sun.low, sun.centre, sun.high])[..., None]
+    added = by_the_sun(problem.row_sun, problem.row_bend, suns)[0].max(axis=0)
+    highest = reach - worst_without_pv(problem, params) - added
+    return problem.replace(row_offset=np.minimum(problem.row_offset, highest))
 
 
 def allowance_warning(case: Case, params: Params) -> list[str]:
@@ -48,6 +93,12 @@ def allowance_warning(case: Case, params: Params) -> list[str]:
         "Where the loads alone can break a limit, it is relaxed to the worst that they reach in "
         "that hour, and violations are counted beyond that."
     )
+    if (rows := np.flatnonzero(out_of_reach(case))).size:
+        places = listed(list(dict.fromkeys(case.row_places[row] for row in rows)))
+        lines.append(
+            f"  No candidate's current flows in {places}, so they do not limit PV. The AC test "
+            "still watches them."
+        )
     return ["\n".join([opening, *lines])]
 
 

@@ -1,15 +1,18 @@
-"""Why a solve gave no answer, and what to try next."""
+"""Why a solve gave no answer, or a fragile one, and what to try next."""
 
 import numpy as np
 
+from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.params import Params
-from jaxwdar.solver.binding import conflicts
+from jaxwdar.solver.binding import conflicts, operating_points
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.case import Case
 from jaxwdar.study.wording import counted, hours_text
 from jaxwdar.text import listed
 
 LIMITS_SHOWN = 8
+# An answer is fragile if the room that the audit allows on every limit is worth this share of it.
+FRAGILE = 0.03
 
 
 def infeasible_message(case: Case, params: Params, solution: Solution) -> str:
@@ -39,6 +42,23 @@ def infeasible_message(case: Case, params: Params, solution: Solution) -> str:
         if case.study.existing_violations == "mend":
             remedies.append("--existing-violations no-worse")
     return "\n".join([*lines, f"Try {'; '.join(remedies)}."])
+
+
+def fragility_warnings(case: Case, params: Params, solution: Solution) -> list[str]:
+    """Say so when the answer hangs on limits that leave PV next to no room."""
+    cuts, energy = operating_points(case.problem, params, solution), float(solution.energy)
+    worth = LIMITS["network"] * np.bincount(cuts.row, cuts.price, case.problem.n_rows)
+    if not worth.sum() > FRAGILE * energy > 0:
+        return []
+    dearest = np.argsort(-worth)[: np.count_nonzero(worth > FRAGILE * worth.max())]
+    names = listed(list(dict.fromkeys(case.row_name(int(row)) for row in dearest)))
+    source = ", another --source-pu" * (case.site is not None)
+    return [
+        f"The answer is fragile: PV has next to no room at {names}. A further 0.0001 p.u., and "
+        f"0.2 % of any rating, would bring {worth.sum() / energy:.0%} more energy, and such a "
+        f"solve is slow. Give those limits room: a wider --v-min or --v-max{source}, or higher "
+        "ratings."
+    ]
 
 
 def unconverged_message(solution: Solution) -> str:

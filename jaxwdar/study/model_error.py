@@ -13,7 +13,7 @@ from jaxwdar.model.policy import Policy, output_at
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver.binding import OperatingPoints
 from jaxwdar.study.case import Case
-from jaxwdar.study.existing import worst_without_pv
+from jaxwdar.study.existing import out_of_reach, relaxation, worst_without_pv
 from jaxwdar.study.rows import ac_rows
 
 # In the fit of an hour, the points that bind count most, and so does the hour's brightest sun,
@@ -77,6 +77,7 @@ def measure(case: Case, params: Params, policy: Policy, points: Points) -> Measu
 
     if case.allowance is not None:
         room = np.maximum(-worst_without_pv(case.problem, params), 0)
+        relaxed, ignored = relaxation(case), out_of_reach(case)
     stored = np.empty((2, count, slopes.shape[1]), np.float32)
     found = Measured(stored[0], stored[1], np.empty(count, bool))
     for block in np.array_split(np.arange(count), math.ceil(count / POINTS_PER_BLOCK)):
@@ -92,7 +93,7 @@ def measure(case: Case, params: Params, policy: Policy, points: Points) -> Measu
             hour = points.hour[block]
             near = room[hour].min(axis=1) < AMPLE_ROOM
             error[near] -= np.fmax(compared(0.0, block[near])[1] - room[hour[near]], 0)
-            error -= case.allowance[hour]
+            error = np.where(ignored, 0, error) - relaxed[hour]
         found.error[block] = error
     return found
 
@@ -169,6 +170,19 @@ def corrected(
     shift = np.where(np.isnan(most), shift, (most + np.fmin(most, least)) / 2)
     kept = None if problem.row_bend is None else bend
     return problem.replace(row_offset=shift, row_sun=slope, row_bend=kept)
+
+
+def room_to_centre(
+    problem: Problem, cuts: Points, understated: np.ndarray, allowed: np.ndarray
+) -> np.ndarray:
+    """How far (T × K) to lower each row that is too cautious by more than `allowed` (K) at a cut.
+
+    That centres it between the hour's cuts, at which it is `understated` by so much.
+    """
+    most, least = np.full((2, problem.n_hours, problem.n_rows), np.nan)
+    np.fmax.at(most, cuts[:2], understated)
+    np.fmin.at(least, cuts[:2], understated)
+    return np.where(-least > allowed, np.maximum(-(most + least) / 2, 0), 0)
 
 
 def _bend(eta: np.ndarray, error: np.ndarray) -> np.ndarray:

@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from jaxwdar.study.assessment import Correction, Relief
-from jaxwdar.text import listed
+from jaxwdar.text import SHOWN as SHOWN
+from jaxwdar.text import listed as listed
 
 SIGNIFICANT_DIGITS = 4
 MOST_DECIMALS = 3
@@ -68,16 +69,10 @@ def relief_text(relief: Relief) -> str:
 
 def correction_text(correction: Correction) -> str:
     verdict = "settled in" if correction.settled else "did not settle in"
-    caution = ""
-    if correction.caution_voltage_pu > correction.voltage_pu:
-        caution = (
-            " Where a limit is only touched, it is too cautious by up to "
-            f"{correction.caution_voltage_pu:.1e} p.u."
-        )
     return (
         f"The AC correction {verdict} {counted(correction.rounds, 'solve')}: at "
         f"{counted(correction.points, 'binding point')} the model is within "
         f"{correction.voltage_pu:.1e} p.u. and {percent(correction.rating_share)} of rating of "
         f"the AC flow (uncorrected: {correction.first_voltage_pu:.1e} p.u. and "
-        f"{percent(correction.first_rating_share)}).{caution}"
+        f"{percent(correction.first_rating_share)})."
     )

@@ -12,7 +12,8 @@ import pytest
 import jaxwdar
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
-from jaxwdar.study import correction
+from jaxwdar.study import correction, model_error
+from jaxwdar.study.existing import mendable
 from jaxwdar.study.prepare import prepare
 
 NOON = ("--hours", "12")
@@ -114,6 +115,50 @@ def test_no_pv_is_feasible_under_no_worse(run, village, approach):
     no_pv = jaxwdar.Policy(nothing[0], *[nothing] * 6)
     assert audit(problem, params, no_pv).network < 1e-6
     assert audit(problem.replace(row_offset=0 * problem.row_offset), params, no_pv).network > 1e-3
+
+
+def test_an_overload_that_no_unit_can_reach_does_not_limit_pv_and_is_still_tested(run):
+    """PV raises the current in an overloaded capacitor's cable, but only through the voltage."""
+    bank = "new line.c bus1=a bus2=b length=0.01 normamps=4\nnew capacitor.c bus1=b kvar=100\n"
+    resistive_line()
+    Path("line.dss").write_text(LINE.format(pu=1, rating="", load="a") + bank)
+    done = run("assess", "line.dss", *PASSIVE, "--existing-violations", "no-worse")
+    assert done.code == 0 and done.summary["capacity_kw"] == pytest.approx(4081.9, rel=0.01)
+    assert "No candidate's current flows in line.c" in done.err and "more than beta" in done.err
+    assert "only making it worse counts" in Path("results/report.html").read_text()
+
+
+def test_a_correction_cannot_make_no_worse_infeasible(run, monkeypatch):
+    fit = model_error.corrected
+
+    def absurd(*args):
+        problem = fit(*args)
+        return problem.replace(row_offset=problem.row_offset + 1)
+
+    monkeypatch.setattr(model_error, "corrected", absurd)
+    done = run("assess", resistive_line(), *PASSIVE, "--existing-violations", "no-worse")
+    assert done.code == 0 and "warning: The AC correction did not settle" in done.err
+    # The uncorrected model stands: a rise of 2 R P in the squared voltage.
+    linear = (1.05**2 - 1) * 12470**2 / 4e3
+    assert done.summary["capacity_kw"] == pytest.approx(linear, rel=0.003)
+
+
+def test_a_correction_claims_nothing_of_units_that_are_not_built(run, village):
+    study = jaxwdar.load_study(village, v_max=1.005, hours="12", existing_violations="no-worse")
+    case = prepare(study)
+    raised = case.problem.replace(row_offset=case.problem.row_offset + 0.01)
+    nothing = np.zeros((raised.n_hours, raised.n_units))
+    no_pv, params = jaxwdar.Policy(nothing[0], *[nothing] * 6), study.params
+    assert audit(raised, params, no_pv).network > 1e-3
+    capped = mendable(case.replace(problem=raised), params, nothing[0])
+    assert audit(capped, params, no_pv).network < 1e-6
+
+
+def test_an_answer_that_hangs_on_a_limit_with_no_room_is_called_fragile(run):
+    assert "fragile" not in run("assess", resistive_line(), *PASSIVE).err
+    done = run("assess", resistive_line(pu=1.049), *PASSIVE)
+    # The capacity is proportional to the room: 0.0001 p.u. adds a tenth to 0.001.
+    assert "warning: The answer is fragile" in done.err and "10% more energy" in done.err
 
 
 def test_the_example_holds_in_ac_and_in_opendss(run, village):

@@ -46,6 +46,14 @@ def test_the_fit_is_centred_on_firm_points_and_never_far_below_a_faint_one():
     np.testing.assert_allclose(fitted([]), 0.003)
 
 
+def test_a_row_is_lowered_only_where_it_is_too_cautious():
+    problem = bendable(0)
+    cuts = at_samples(problem, 4, 1).joined(at_samples(problem, 5, 1))
+    understated = np.concatenate([np.linspace(-3, -2, 12), np.linspace(-0.9, -0.5, 12)])
+    room = model_error.room_to_centre(problem, cuts, understated, np.ones(problem.n_rows))
+    assert room[4, 1] == room.sum() == 2.5
+
+
 def test_only_a_file_with_a_bend_has_the_later_version(tmp_path):
     bent = bendable(0)
     for version, problem in ((1, bent.replace(row_bend=None)), (2, bent)):
