@@ -60,7 +60,8 @@ def advance(
 
     axes = states.HOUR_AXES
     everywhere = devices.across(one_round, (DATA_AXES, axes, 0, None), (axes, 0, None), form)
-    state, workspace, evidence = everywhere(data, loop.state, workspace, loop.monitor.standing)
+    standing = loop.monitor.standing(limits)
+    state, workspace, evidence = everywhere(data, loop.state, workspace, standing)
     monitor = stopping.update(loop.monitor, evidence, state.iteration, limits, form)
     return Loop(state, monitor), workspace
 
@@ -106,7 +107,7 @@ def run(
     keep_checkpoint: bool,
 ) -> Solution:
     if is_staging() or is_traced((problem, params, warm)):
-        limits = Limits(float(options.tolerance), options.max_iterations, False)
+        limits = _limits(problem, options, False)
         # Each member of a batch screens its own hours and stops in its own time.
         one_by_one = jax.custom_batching.sequential_vmap(lambda *inputs: _run_traced(*inputs, form))
         return one_by_one(problem, params, warm, limits)
@@ -115,6 +116,11 @@ def run(
     if saved is not None and not keep_checkpoint:
         saved.remove()
     return result
+
+
+def _limits(problem: Problem, options: Options, may_grow: bool) -> Limits:
+    drift_from = settings.VOLTAGE_DRIFT_FROM if problem.z0 is None else settings.DRIFT_FROM
+    return Limits(float(options.tolerance), options.max_iterations, may_grow, drift_from)
 
 
 @Compiled
@@ -158,7 +164,7 @@ def _run_on_host(
         most = settings.MOST_CUTS * (6 * problem.n_units + problem.n_samples + 1)
         fits = larger.cuts <= most and memory.needed(problem, larger) < memory.available()
         may_grow = options.cuts is None and fits
-        limits = Limits(float(options.tolerance), options.max_iterations, may_grow)
+        limits = _limits(problem, options, may_grow)
         loop = _rounds(data, loop, limits, form, progress, saved)
         crowded = may_grow and float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
         if crowded:

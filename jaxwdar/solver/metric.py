@@ -144,6 +144,7 @@ class Standing(NamedTuple):
 
     violation: Array
     gap: Array  # the dual bound over the iterate's energy
+    drift_from: Array  # the iteration from which a lasting gap is taken for a drift
 
 
 def rebalance(balance: Array, iteration: Array, feasible: Array) -> Array:
@@ -163,9 +164,9 @@ def pace(change: Array, iteration: Array, standing: Standing) -> tuple[Array, Ar
     Where one rating limits many units, the optimum ends a long and nearly level valley. A small
     penalty travels it quickly, but keeps outrunning the cuts; so at the end the penalty rises.
     """
-    violation, gap = standing
+    violation, gap, drift_from = standing
     drifting = (change < 1) & (gap >= settings.CLOSE_GAP) & (violation < settings.DRIFT_RATIO * gap)
-    drifting &= iteration >= settings.DRIFT_FROM
+    drifting &= iteration >= drift_from
     closing = (change < 1) & (gap < settings.CLOSE_GAP) & (violation > 1)
     change = jnp.where(drifting, jnp.minimum(change, settings.DRIFT_CHANGE), change)
     epoch = jnp.where(drifting, settings.DRIFT_EPOCH, settings.LONGEST_EPOCH)

@@ -20,6 +20,7 @@ class Limits(NamedTuple):
     tolerance: Array
     max_iterations: Array
     may_grow: Array  # whether the caller can enlarge a crowded buffer of cuts
+    drift_from: Array = settings.DRIFT_FROM
 
 
 class Monitor(NamedTuple):
@@ -38,9 +39,9 @@ class Monitor(NamedTuple):
     def progress(self) -> Progress:
         return Progress(*self.latest)
 
-    @property
-    def standing(self) -> Standing:
-        return Standing(self.progress.primal, (self.bound - self.progress.energy_kwh) / self.slack)
+    def standing(self, limits: Limits) -> Standing:
+        gap = (self.bound - self.progress.energy_kwh) / self.slack
+        return Standing(self.progress.primal, gap, limits.drift_from)
 
 
 def start() -> Monitor:
