@@ -17,6 +17,9 @@ from jaxwdar.model.arrays import Array, divide, select
 # The water-filling of the Euclidean move fixes at least one more coordinate in each pass.
 MOST_FILLING_PASSES = 50
 MOST_PRICE_TRIALS = 60
+# With this many rows, the price is sought on a few leading ones, and then tried on them all.
+MANY_ROWS = 256
+LEADING_ROWS = 16  # at each end of the range of prices
 
 
 def length(vector: Array, norm: str) -> Array:
@@ -145,12 +148,16 @@ def priced_cvar(
 
 
 def minimise_over_price(
-    bound: Callable[[Array], tuple[Array, Array]], highest: Array, accuracy: Array
+    bound: Callable[[Array], tuple[Array, Array]],
+    highest: Array,
+    accuracy: Array,
+    needed: Array = True,
 ) -> tuple[Array, Array]:
     """The least value of a convex `bound` on `[0, highest]`, and the price that gives it.
 
     Each trial is where the tangents on the two sides cross, which also bounds the least value
     from below. The value returned was attained, so stopping early never understates a risk.
+    Unless it is `needed`, nothing is tried, and the result means nothing.
     """
 
     def crossing(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -162,7 +169,7 @@ def minimise_over_price(
         left, right, trials = carry
         gap = jnp.minimum(left[1], right[1]) - crossing(left, right)[1]
         bracketed = (left[2] < 0) & (right[2] > 0) & (gap > accuracy)
-        return (trials < 2) | (bracketed & (trials < MOST_PRICE_TRIALS))
+        return needed & ((trials < 2) | (bracketed & (trials < MOST_PRICE_TRIALS)))
 
     def trial(carry: tuple) -> tuple:
         left, right, trials = carry
@@ -188,10 +195,26 @@ def worst_case_cvar(
     bend: Array | None = None,
 ) -> tuple[Array, Array]:
     """`sup_P CVaR_β[max_k Z_k]` over the ball, to within `accuracy` from above, and its price."""
-    return minimise_over_price(
-        lambda price: priced_cvar(values, slopes, outcomes, half, price, risk, norm, bend),
-        highest_price(slopes, half, norm, bend),
-        accuracy,
+
+    def bound(rows: Array) -> Callable[[Array], tuple[Array, Array]]:
+        some, bent = (values[:, rows], slopes[rows]), bend_of(bend, rows)
+        return lambda price: priced_cvar(*some, outcomes, half, price, risk, norm, bent)
+
+    every, highest = slice(None), highest_price(slopes, half, norm, bend)
+    if len(slopes) < MANY_ROWS:
+        return minimise_over_price(bound(every), highest, accuracy)
+    values, slopes, bend = jax.tree.map(jnp.asarray, (values, slopes, bend))
+    # Fewer rows bound the least value from below, and any one price bounds it from above.
+    at_samples = values + outcomes @ slopes.T
+    if bend is not None:
+        at_samples += outcomes[:, :1] ** 2 * bend[None]
+    peaks = (box_maximum(values, slopes, half, bend), at_samples.max(0))
+    leading = [jax.lax.top_k(peak.astype(jnp.float32), LEADING_ROWS)[1] for peak in peaks]
+    low, price = minimise_over_price(bound(jnp.concatenate(leading)), highest, accuracy / 2)
+    high = bound(every)(price)[0]
+    missed = high - low > accuracy / 2
+    return select(
+        missed, minimise_over_price(bound(every), highest, accuracy, missed), (high, price)
     )
 
 

@@ -165,7 +165,7 @@ def _yearly_figures(
     problem: Problem, params: Params, policy: Policy, size: Array, accuracy: Array
 ) -> tuple[Array, Array]:
     """The objective of (46), and each unit's budget risk (47) over its available energy."""
-    duration = jnp.ones(problem.n_hours) if problem.duration is None else problem.duration
+    duration = jnp.asarray(problem.durations)
     dt, capacity = duration[:, None], policy.capacity_kw[None]
     demand = own_load(problem.load, problem.unit_load)
     nominal = own_load(problem.load_nominal, problem.unit_load)[None]

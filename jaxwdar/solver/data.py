@@ -98,7 +98,7 @@ def prepare(problem: Problem, params: Params, form: Form) -> Data:
     box = Box.around(outcomes)
     offset = problem.row_offset
     hours = Hours(
-        duration=jnp.ones(problem.n_hours) if problem.duration is None else problem.duration,
+        duration=jnp.asarray(problem.durations),
         centre=box.centre,
         half=box.half_width,
         samples=divide(outcomes - box.centre[None], box.half_width[None]).swapaxes(0, 1),
