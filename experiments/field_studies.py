@@ -15,6 +15,7 @@ import argparse
 import json
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 import time
@@ -123,37 +124,43 @@ def replay(results: Path) -> dict:
 
 
 def worth(out: Path) -> Iterator[dict]:
-    """The stated worth of a rating and of the voltage limit, against assessing again."""
+    """The stated worth of each kind of limit, against assessing again with a fresh correction."""
     example = Path(__file__).parents[1] / "data" / "example"
-    words = (example / "study.toml", "--tolerance", 0.1)
-    base = assess(out / "worth", *words)
+    study, tight = example / "study.toml", ("--tolerance", 0.1)
+    base = assess(out / "worth", study, *tight)
     yield base
-    limits = json.loads((out / "worth" / "summary.json").read_text())["binding_limits"]
+    again = assess(out / "worth-voltage", study, *tight, "--v-max", 1.051)
+    yield compared(base, again, binding(out / "worth", "v_max"), 0.001)
 
-    def compared(stated: list[dict], change: float, again: dict) -> dict:
-        figures = {
-            key: {
-                "stated": sum(limit[key] * change / limit["step"] for limit in stated),
-                "found": again[key] - base[key],
-            }
-            for key in ("energy_kwh", "capacity_kw")
-        }
-        return again | {"relieved": [limit["place"] for limit in stated], "gain": figures}
-
-    upper = [limit for limit in limits if limit["kind"] == "v_max"]
-    yield compared(upper, 0.001, assess(out / "worth-voltage", *words, "--v-max", 1.051))
-
-    line = next(limit for limit in limits if limit["place"].startswith("line."))
+    line = next(x for x in binding(out / "worth", "thermal") if x["place"].startswith("line."))
     case, _ = stored_policy(out / "worth")
     rating = next(r.rating for r in case.site.limits.rows if r.element == line["place"])
-    edited = out / "worth-inputs"
-    edited.mkdir(exist_ok=True)
-    for path in example.iterdir():
-        (edited / path.name).write_bytes(path.read_bytes())
-    with (edited / "Master.dss").open("a") as master:
-        master.write(f"edit {line['place']} normamps={rating * (1 + RATING_CHANGE)}\n")
-    again = assess(out / "worth-rating", edited / "study.toml", *words[1:])
-    yield compared([line], rating * RATING_CHANGE, again)
+    for change in (RATING_CHANGE, -RATING_CHANGE):
+        edited = shutil.copytree(example, out / "worth-inputs", dirs_exist_ok=True)
+        with (edited / "Master.dss").open("a") as master:
+            master.write(f"edit {line['place']} normamps={rating * (1 + change)}\n")
+        again = assess(out / "worth-rating", edited / "study.toml", *tight)
+        yield compared(base, again, [line], rating * change)
+
+    base = assess(out / "worth-export", study, *tight, "--export-kw", 60)
+    again = assess(out / "worth-more-export", study, *tight, "--export-kw", 62)
+    yield compared(base, again, binding(out / "worth-export", "export"), 2)
+
+
+def binding(results: Path, kind: str) -> list[dict]:
+    limits = json.loads((results / "summary.json").read_text())["binding_limits"]
+    return [limit for limit in limits if limit["kind"] == kind]
+
+
+def compared(base: dict, again: dict, relieved: list[dict], change: float) -> dict:
+    figures = {
+        key: {
+            "stated": sum(limit[key] * change / limit["step"] for limit in relieved),
+            "found": again[key] - base[key],
+        }
+        for key in ("energy_kwh", "capacity_kw")
+    }
+    return again | {"relieved": [limit["place"] for limit in relieved], "gain": figures}
 
 
 def experiments(data: Path, out: Path) -> dict[str, Iterator[dict]]:
