@@ -62,7 +62,8 @@ def start_devices(args: argparse.Namespace) -> int:
     count = configure(args.devices, args.coordinator, args.processes, args.process_id)
     # On Intel processors XLA logs pages of false alarms whenever it loads from its cache: it takes
     # two tuning hints for instructions that the machine lacks. Real failures are still raised.
-    if jax.default_backend() == "cpu" and jax.config.values["jax_logging_level"] is None:
+    unset = jax.config.values["jax_logging_level"] in (None, "NOTSET")
+    if unset and jax.default_backend() == "cpu":
         jax.config.update("jax_logging_level", "CRITICAL")
     return count
 
