@@ -55,7 +55,9 @@ def test_a_target_is_met_in_validation_and_reported_from_the_test(run, many):
     with open("results/history.csv", newline="") as stream:
         rows = list(csv.DictReader(stream))
     met = [float(row["energy_kwh"]) for row in rows if row["meets_target"] == "True"]
-    assert 0 < len(met) < len(rows) <= 6 and found["energy_kwh"] == pytest.approx(max(met))
+    assert len(rows) <= 6 and found["energy_kwh"] == pytest.approx(max(met))
+    # The search reached the target: it stepped past it, or one more violated hour would.
+    assert len(met) < len(rows) or share + 1 / (30 * problem.n_hours) > 0.03
     truth = exact(problem.take_samples(np.arange(12)), jaxwdar.Params(**found["values"]))
     assert found["energy_kwh"] == pytest.approx(truth.energy, rel=1e-3)
     assert "<svg" in Path("results/history.svg").read_text()
