@@ -65,7 +65,7 @@ class _Writer:
         if tables.frequency is not None:
             self.statements.append((tables.source, f"set defaultbasefrequency={tables.frequency}"))
         grids = self.connected("ext_grid", "bus") or [
-            row for row in self.connected("gen", "bus") if row.has("slack") and row.flag("slack")
+            row for row in self.connected("gen", "bus") if row.flag("slack", False)
         ]
         if not grids:
             raise InputError(f"{tables.source}: no ext_grid is in service. Add one at the source.")
@@ -213,16 +213,15 @@ class _Writer:
         """The factor on a winding's voltage. A changer's shift of the phase is left out."""
         neutral = row.number(f"{changer}_neutral", 0.0)
         steps = row.number(f"{changer}_pos", neutral) - neutral
-        for field in (f"{changer}_dependency_table", f"{changer}_at_star_point"):
-            if steps and row.has(field) and row.flag(field):
-                self.remarks[f"{field} is ignored in"].append(row.label)
-        # Before pandapower 3 there was no type, only a flag for a phase shifter.
-        shifter = row.has(f"{changer}_phase_shifter") and row.flag(f"{changer}_phase_shifter")
-        kind = "Ideal" if shifter else "Ratio"
-        if f"{changer}_changer_type" in row.values:
-            kind = row.text(f"{changer}_changer_type")
         if not steps:
             return 1.0
+        for field in (f"{changer}_dependency_table", f"{changer}_at_star_point"):
+            if row.flag(field, False):
+                self.remarks[f"{field} is ignored in"].append(row.label)
+        # Before pandapower 3 there was no type, only a flag for a phase shifter.
+        kind = "Ideal" if row.flag(f"{changer}_phase_shifter", False) else "Ratio"
+        if f"{changer}_changer_type" in row.values:
+            kind = row.text(f"{changer}_changer_type")
         angle = math.radians(row.number(f"{changer}_step_degree", 0.0))
         if kind == "Ideal" or angle:
             self.remarks["The taps' shift of the phase is ignored in"].append(row.label)
@@ -256,7 +255,7 @@ class _Writer:
         bus, steps = self.bus(row), row.number("step", 1.0)
         kv = row.number("vn_kv", bus.number("vn_kv"))
         kvar, mw = 1000 * steps * row.number("q_mvar"), steps * row.number("p_mw", 0.0)
-        if row.has("step_dependency_table") and row.flag("step_dependency_table"):
+        if row.flag("step_dependency_table", False):
             self.remarks["step_dependency_table is ignored in"].append(row.label)
         if kvar:
             kind = "reactor" if kvar > 0 else "capacitor"

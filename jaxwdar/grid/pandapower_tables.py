@@ -41,8 +41,8 @@ class Row:
     def text(self, field: str) -> str:
         return str(self.values[field]) if self.has(field) else ""
 
-    def flag(self, field: str) -> bool:
-        return not self.has(field) or bool(self.values[field])
+    def flag(self, field: str, default: bool = True) -> bool:
+        return bool(self.values[field]) if self.has(field) else default
 
     def number(self, field: str, default: float | None = None, positive: bool = False) -> float:
         if not self.has(field) and default is not None:
