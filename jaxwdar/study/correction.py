@@ -191,18 +191,25 @@ def _compare(
     scale, kind = _row_scales(problem, params)
     room = model_error.room_to_centre(problem, binding, understated, AGREEMENT[kind] * scale)
     before, after = (model_error.offsets_at(each, spanning) for each in (problem, better))
+    # A row that the model took to be slack may be broken in AC, and binds nowhere to show it.
+    broken, rise = measured.linear[rest] + after, after - before
+    hidden, hidden_if_lowered = (
+        np.minimum(broken, change).max(axis=0, initial=0)
+        for change in (rise, rise + room[spanning.hour])
+    )
 
-    def mismatch(lowered: np.ndarray, two_sided: np.ndarray | slice) -> np.ndarray:
-        # A row that the model took to be slack may be broken in AC, and binds nowhere to show it.
-        change = after - before + lowered[spanning.hour]
-        gap = np.minimum(measured.linear[rest] + after, change).max(axis=0, initial=0)
-        missed = understated + lowered[binding.hour, binding.row]
+    def mismatch(
+        slack: np.ndarray, missed: np.ndarray, two_sided: np.ndarray | slice
+    ) -> np.ndarray:
+        gap = slack.copy()
         np.maximum.at(gap, binding.row, missed)
         np.maximum.at(gap, binding.row[two_sided], -missed[two_sided])
         return np.array([(gap / scale)[kind == each].max(initial=0) for each in (0, 1)])
 
-    felt = mismatch(0 * room, firm)
-    solved, lowered = (mismatch(by, slice(None)) for by in (0 * room, room))
+    felt, solved = (mismatch(hidden, understated, which) for which in (firm, slice(None)))
+    lowered = mismatch(
+        hidden_if_lowered, understated + room[binding.hour, binding.row], slice(None)
+    )
     converged = bool(measured.converged[:count].all())
     return _Comparison(better, felt, solved, lowered, room, count, converged, remembered)
 
