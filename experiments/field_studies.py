@@ -26,8 +26,8 @@ import numpy as np
 import opendssdirect
 import pandas as pd
 
-from jaxwdar.study.control import inverter_output
-from jaxwdar.study.export import hour_script, stored_policy
+from jaxwdar.model.control_law import inverter_output
+from jaxwdar.results.export import hour_script, stored_policy
 
 MASTERS = ("Master*.dss", "*Master.dss", "IEEE13Nodeckt.dss", "ieee37.dss")
 NO_WORSE = ("--existing-violations", "no-worse")

@@ -25,8 +25,8 @@ from jaxwdar import InputError, Options, solve
 from jaxwdar.series import SampleSet
 from jaxwdar.solver.devices import configure
 from jaxwdar.study.case import Case
+from jaxwdar.study.out_of_sample import out_of_sample
 from jaxwdar.study.prepare import prepare
-from jaxwdar.study.replay import out_of_sample
 from jaxwdar.study.settings import Study
 
 CENTRAL_HOURS = (2, 4, 8, 16, 32, 64, 128)

@@ -14,13 +14,13 @@ from pathlib import Path
 
 import jaxwdar
 from jaxwdar.solver.devices import configure
-from jaxwdar.study.goal import Goal
-from jaxwdar.study.points import Point, Walk
+from jaxwdar.study.out_of_sample import out_of_sample
 from jaxwdar.study.prepare import prepare
-from jaxwdar.study.replay import out_of_sample
-from jaxwdar.study.sweep import neighbourly
-from jaxwdar.study.tune import meets
-from jaxwdar.study.validation import set_aside
+from jaxwdar.study.search.goal import Goal
+from jaxwdar.study.search.points import Point, Walk
+from jaxwdar.study.search.surrogate import set_aside
+from jaxwdar.study.search.sweep import neighbourly
+from jaxwdar.study.search.tune import meets
 
 GRID = {"epsilon": (0.001, 0.01, 0.1), "beta": (0.01, 0.05, 0.1)}
 

@@ -8,7 +8,10 @@ from typing import Any
 
 import jax
 
+from jaxwdar import importing
+
 jax.config.update("jax_enable_x64", True)
+importing.install()
 
 from jaxwdar.errors import InputError  # noqa: E402
 from jaxwdar.model.audit import Audit, audit  # noqa: E402
@@ -27,8 +30,8 @@ _STUDY = {
     "check": "study.check",
     "load_study": "study.study_file",
     "save_results": "report.saving",
-    "sweep": "study.sweep",
-    "tune": "study.tune",
+    "sweep": "study.search.sweep",
+    "tune": "study.search.tune",
 }
 
 

@@ -8,7 +8,7 @@ import pytest
 import jaxwdar
 
 PACKAGE = Path(jaxwdar.__file__).parent
-ORDER = ("errors", "text", "model", "solver", "grid", "series", "study", "report", "cli")
+ORDER = ("errors", "text", "model", "solver", "grid", "series", "study", "results", "report", "cli")
 SOLVING_LIBRARIES = ("cvxpy", "highspy", "clarabel", "jaxopt", "osqp", "scipy.optimize.linprog")
 
 

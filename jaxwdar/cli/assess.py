@@ -9,8 +9,8 @@ from jaxwdar.cli.closing import closing_text, deliver
 from jaxwdar.cli.console import EXIT_CODES, say
 from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_from
 from jaxwdar.cli.progress import ProgressBar
+from jaxwdar.results.folder import ResultsFolder
 from jaxwdar.study.assess import assess
-from jaxwdar.study.folder import ResultsFolder
 
 
 def register(commands: Any) -> None:

@@ -2,10 +2,10 @@
 
 from jaxwdar.cli.console import say, show, table
 from jaxwdar.report.saving import Found, save_in
-from jaxwdar.study import tables
+from jaxwdar.results import tables
+from jaxwdar.results.files import audit_figures
+from jaxwdar.results.folder import ResultsFolder
 from jaxwdar.study.assessment import Assessment
-from jaxwdar.study.folder import ResultsFolder
-from jaxwdar.study.results import audit_figures
 from jaxwdar.study.wording import amount, correction_text, counted, planner_slopes, relief_text
 
 RELIEFS_SHOWN = 5

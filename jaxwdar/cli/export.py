@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxwdar.cli.console import show
 from jaxwdar.errors import InputError
-from jaxwdar.study.export import FORECAST, hour_index, hour_script, stored_policy
+from jaxwdar.results.export import FORECAST, hour_index, hour_script, stored_policy
 
 
 def register(commands: Any) -> None:

@@ -11,12 +11,12 @@ from jaxwdar.cli.console import EXIT_CODES, say, table
 from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_settings
 from jaxwdar.cli.progress import ProgressBar
 from jaxwdar.errors import InputError
+from jaxwdar.results.folder import ResultsFolder
+from jaxwdar.results.sweep import sweep_answer, sweep_rows
 from jaxwdar.study.assessment import labels_of
-from jaxwdar.study.folder import ResultsFolder
-from jaxwdar.study.points import correction_note, values_text
+from jaxwdar.study.search.points import correction_note, values_text
+from jaxwdar.study.search.sweep import MOST_POINTS, SWEPT, Sweep, sweep
 from jaxwdar.study.study_file import load_study
-from jaxwdar.study.sweep import MOST_POINTS, SWEPT, Sweep, sweep
-from jaxwdar.study.sweep_results import sweep_answer, sweep_rows
 
 SPACINGS: dict[str, Any] = {"linear": np.linspace, "log": np.geomspace}
 DIGITS = 10  # of a value in a range, so that 0:0.3:4 holds 0.1 itself

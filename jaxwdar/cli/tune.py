@@ -11,13 +11,13 @@ from jaxwdar.cli.console import EXIT_CODES, say, table
 from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_from
 from jaxwdar.cli.progress import ProgressBar
 from jaxwdar.errors import InputError
-from jaxwdar.study import tables
+from jaxwdar.results import tables
+from jaxwdar.results.folder import ResultsFolder
+from jaxwdar.results.tuning import history_rows, verdict
 from jaxwdar.study.assessment import labels_of
-from jaxwdar.study.folder import ResultsFolder
-from jaxwdar.study.goal import DEFAULT_VIOLATIONS, Goal
-from jaxwdar.study.points import correction_note
-from jaxwdar.study.tune import Tuning, tune
-from jaxwdar.study.tune_results import history_rows, verdict
+from jaxwdar.study.search.goal import DEFAULT_VIOLATIONS, Goal
+from jaxwdar.study.search.points import correction_note
+from jaxwdar.study.search.tune import Tuning, tune
 
 NUMBERS = {
     "max_violations": "largest share of the hours with a violation (default, with no other "

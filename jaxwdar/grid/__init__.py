@@ -6,8 +6,8 @@ from jaxwdar.grid.flow import Extremes, Flow, PowerFlow
 from jaxwdar.grid.limits import RATING_SCALE, Limit, LimitRows, limit_rows
 from jaxwdar.grid.linear import LinearModel, linearise, without_losses
 from jaxwdar.grid.network import Network, Unit, Watched, place_units
+from jaxwdar.grid.opendss.operating_point import operating_script
 from jaxwdar.grid.reading import read_feeder, settle_taps
-from jaxwdar.grid.replay import operating_script
 from jaxwdar.grid.screening import Ranges, held_by_source, screen_voltages
 
 __all__ = [

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid.dss_reader import vet_statements
 from jaxwdar.grid.linear import LinearModel, linearise
 from jaxwdar.grid.network import Network, place_units
+from jaxwdar.grid.opendss.reader import vet_statements
 from jaxwdar.grid.reading import build_feeder
 
 BUILTIN_CASES = ("ieee37", "european-lv")

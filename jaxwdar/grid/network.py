@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid.devices import terminal
 from jaxwdar.grid.feeder import GROUND, Bus, Feeder, Port
 from jaxwdar.grid.notes import some
-from jaxwdar.grid.topology import PHASES
+from jaxwdar.grid.opendss.injections import terminal
+from jaxwdar.grid.opendss.topology import PHASES
 
 NO_LOAD = -1
 # Two legs of a split-phase service are further apart than this many times their base voltage.

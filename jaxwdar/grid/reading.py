@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from opendssdirect import DSSException
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid.assemble import assemble
-from jaxwdar.grid.devices import load_commands
-from jaxwdar.grid.dss_reader import read_script
-from jaxwdar.grid.dss_syntax import quote
-from jaxwdar.grid.engine import Engine, each, loaded, run
 from jaxwdar.grid.feeder import Command, Feeder, Script
 from jaxwdar.grid.notes import some
-from jaxwdar.grid.pandapower_reader import pandapower_script
+from jaxwdar.grid.opendss.assemble import assemble
+from jaxwdar.grid.opendss.engine import Engine, each, loaded, run
+from jaxwdar.grid.opendss.injections import load_commands
+from jaxwdar.grid.opendss.reader import read_script
+from jaxwdar.grid.opendss.syntax import quote
+from jaxwdar.grid.pandapower.translation import pandapower_script
 
 SOURCE_PU_RANGE = (0.5, 1.5)
 CONTROLS_OFF = -1

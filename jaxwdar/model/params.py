@@ -15,7 +15,9 @@ from jaxwdar.model.arrays import Array, is_traced
 APPROACHES = ("wdar", "robust", "static", "passive", "deterministic")
 NORMS = ("l1", "l2")
 MASTERS = ("separable", "joint")
+ALLOCATIONS = ("max-energy", "equal", "proportional")
 PARAMETERS = ("epsilon", "beta", "gamma", "v_min", "v_max")
+_CHOICES = {"approach": APPROACHES, "norm": NORMS, "master": MASTERS, "allocation": ALLOCATIONS}
 
 # Each rule: the parameter it blames, the condition, and what to tell the user.
 _RULES = (
@@ -54,6 +56,7 @@ class Params(eqx.Module):
     approach: str = eqx.field(default="wdar", static=True)
     norm: str = eqx.field(default="l1", static=True)
     master: str = eqx.field(default="separable", static=True)
+    allocation: str = eqx.field(default="max-energy", static=True)
 
     @property
     def budget_beta(self) -> Array:
@@ -76,7 +79,7 @@ class Params(eqx.Module):
 
     def validate(self) -> None:
         """Raise `InputError` for a choice or a concrete number that is out of range."""
-        for name, known in (("approach", APPROACHES), ("norm", NORMS), ("master", MASTERS)):
+        for name, known in _CHOICES.items():
             if getattr(self, name) not in known:
                 raise InputError(
                     f"{name} is {getattr(self, name)!r}: choose one of {', '.join(known)}."

@@ -1,8 +1,8 @@
 """The answer of an assessment in plain words: how much, where, at what risk, and what limits it."""
 
+from jaxwdar.results.tables import depth_text
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import LIMIT_PHRASES, Case
-from jaxwdar.study.tables import depth_text
 from jaxwdar.study.wording import amount, counted, percent, worth_text
 from jaxwdar.text import listed
 

@@ -10,17 +10,18 @@ import jinja2
 from jaxwdar.report import answer, search_charts, solution_charts
 from jaxwdar.report.charts import Chart, writable
 from jaxwdar.report.feeder_map import feeder_map
-from jaxwdar.report.replay_charts import replay_charts
-from jaxwdar.study import tables, wording
+from jaxwdar.report.out_of_sample_charts import replay_charts
+from jaxwdar.results import tables
+from jaxwdar.results.files import audit_figures
+from jaxwdar.results.sweep import sweep_answer, sweep_rows
+from jaxwdar.results.tuning import history_rows, verdict
+from jaxwdar.study import wording
 from jaxwdar.study.assessment import Assessment, labels_of
 from jaxwdar.study.case import Case
-from jaxwdar.study.points import correction_note, values_text
-from jaxwdar.study.results import audit_figures
+from jaxwdar.study.search.points import correction_note, values_text
+from jaxwdar.study.search.sweep import Sweep
+from jaxwdar.study.search.tune import Tuning
 from jaxwdar.study.settings import as_list, is_path
-from jaxwdar.study.sweep import Sweep
-from jaxwdar.study.sweep_results import sweep_answer, sweep_rows
-from jaxwdar.study.tune import Tuning
-from jaxwdar.study.tune_results import history_rows, verdict
 
 RELIEFS_SHOWN = 12
 FAILURES_SHOWN = 10

@@ -3,13 +3,13 @@
 import os
 from pathlib import Path
 
+from jaxwdar.results.files import repeat_command, write_results
+from jaxwdar.results.folder import ResultsFolder
+from jaxwdar.results.sweep import sweep_flags, write_sweep
+from jaxwdar.results.tuning import tune_flags, write_tuning
 from jaxwdar.study.assessment import Assessment, labels_of
-from jaxwdar.study.folder import ResultsFolder
-from jaxwdar.study.results import repeat_command, write_results
-from jaxwdar.study.sweep import Sweep
-from jaxwdar.study.sweep_results import sweep_flags, write_sweep
-from jaxwdar.study.tune import Tuning
-from jaxwdar.study.tune_results import tune_flags, write_tuning
+from jaxwdar.study.search.sweep import Sweep
+from jaxwdar.study.search.tune import Tuning
 
 Found = Assessment | Sweep | Tuning
 

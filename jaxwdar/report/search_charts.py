@@ -11,10 +11,10 @@ from matplotlib.ticker import LogLocator, NullLocator
 
 from jaxwdar.report import charts
 from jaxwdar.report.charts import BLUE, GREEN, GREY, RED, SERIES, Chart, legend, numbers
-from jaxwdar.study.points import Point, values_text
-from jaxwdar.study.sweep import Sweep
-from jaxwdar.study.tune import Tuning, meets
-from jaxwdar.study.tune_results import TARGET_COLUMNS
+from jaxwdar.results.tuning import TARGET_COLUMNS
+from jaxwdar.study.search.points import Point, values_text
+from jaxwdar.study.search.sweep import Sweep
+from jaxwdar.study.search.tune import Tuning, meets
 
 LOG_RATIO = 30  # values that span more than this factor get a logarithmic axis
 TANGENT_REACH = 0.35  # of the way to the nearest neighbour

@@ -17,7 +17,7 @@ from jaxwdar.report.charts import BLUE, GREEN, GREY, ORANGE, Chart, legend, numb
 from jaxwdar.series.calendar import MONTH_NAMES
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import Case
-from jaxwdar.study.reliefs import units_at_ceiling
+from jaxwdar.study.limits.shadow_prices import units_at_ceiling
 from jaxwdar.study.wording import amount
 
 if TYPE_CHECKING:

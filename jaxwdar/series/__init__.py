@@ -9,7 +9,7 @@ from jaxwdar.series.types import Description, Loads, Samples, SampleSet, Shape
 
 if TYPE_CHECKING:
     from jaxwdar.series.build import build_samples, describe
-    from jaxwdar.series.files import Source
+    from jaxwdar.series.tables.files import Source
 
 # These need pandas, which a run on a problem file should not wait for.
 _ON_FIRST_USE = {"build_samples": "build", "describe": "build", "Source": "files"}

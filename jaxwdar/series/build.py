@@ -10,14 +10,14 @@ from jaxwdar.series import synthetic
 from jaxwdar.series.calendar import DAYS, HOURS, Calendar
 from jaxwdar.series.clock import study_offset
 from jaxwdar.series.draws import SunSamples, load_samples, pair_years, sun_samples
-from jaxwdar.series.files import Source, as_list, some
-from jaxwdar.series.meters import meter_years, read_meters
+from jaxwdar.series.meters.reader import meter_years, read_meters
 from jaxwdar.series.profiles import Profile, metered_profiles, one_year, own_profiles
 from jaxwdar.series.settings import SeriesSettings
-from jaxwdar.series.solar import read_sun, sun_years
+from jaxwdar.series.solar.reader import read_sun, sun_years
+from jaxwdar.series.tables.files import Source, as_list, some
+from jaxwdar.series.timezones import offset_name
 from jaxwdar.series.types import Description, Loads, Samples, SampleSet
 from jaxwdar.series.years import Years
-from jaxwdar.series.zones import offset_name
 
 _MEMORY_SHARE = 0.5
 _FALLBACK_NOMINAL_KW = 1.0

@@ -3,11 +3,11 @@
 import numpy as np
 
 from jaxwdar.series.intervals import DAY, HOUR
-from jaxwdar.series.irradiance import noon
-from jaxwdar.series.meters import Readings
-from jaxwdar.series.solar import Sun
+from jaxwdar.series.meters.reader import Readings
+from jaxwdar.series.solar.irradiance import noon
+from jaxwdar.series.solar.reader import Sun
+from jaxwdar.series.timezones import offset_name, parse_zone, standard_offset
 from jaxwdar.series.types import Description
-from jaxwdar.series.zones import offset_name, parse_zone, standard_offset
 
 _NEAR_GREENWICH = 1  # hours; further away, stamps in UTC are not local time
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from jaxwdar.errors import InputError
-from jaxwdar.series.dates import Dates
+from jaxwdar.series.tables.dates import Dates
+from jaxwdar.series.timezones import offset_name, standard_offset
 from jaxwdar.series.types import Description
-from jaxwdar.series.zones import offset_name, standard_offset
 
 HOUR = 3600
 DAY = 24 * HOUR

@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxwdar.errors import InputError
 from jaxwdar.series.calendar import HOURS
-from jaxwdar.series.files import some
-from jaxwdar.series.meters import Meter
+from jaxwdar.series.meters.reader import Meter
+from jaxwdar.series.tables.files import some
 from jaxwdar.series.types import Description, Loads, Shape
 from jaxwdar.series.years import Years
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from jaxwdar.errors import InputError
-from jaxwdar.series.zones import parse_zone
+from jaxwdar.series.timezones import parse_zone
 
 STAMPS = ("start", "middle", "end")
 POWER_UNITS = ("W", "kW", "MW", "Wh", "kWh", "MWh")

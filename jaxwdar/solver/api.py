@@ -13,8 +13,10 @@ from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.audit import require_norm
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver import derivative, driver, master, memory
+from jaxwdar.solver import driver, memory
+from jaxwdar.solver.admm import master
 from jaxwdar.solver.data import Form, choose_form
+from jaxwdar.solver.implicit import derivative
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
 

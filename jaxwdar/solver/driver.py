@@ -15,16 +15,18 @@ from jaxwdar.model.arrays import is_traced, select
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver import admm, devices, finish, memory, qp, settings, solution, stopping
-from jaxwdar.solver import state as states
+from jaxwdar.solver import devices, memory, settings, solution
+from jaxwdar.solver.admm import iteration as admm
+from jaxwdar.solver.admm import polish, qp, stopping
+from jaxwdar.solver.admm import state as states
+from jaxwdar.solver.admm.penalties import Standing
+from jaxwdar.solver.admm.state import State
+from jaxwdar.solver.admm.stopping import Limits, Monitor
 from jaxwdar.solver.checkpoint import Checkpoint
 from jaxwdar.solver.compiling import Compiled, is_staging
 from jaxwdar.solver.data import Data, Form, cast, prepare, vector_multiple
-from jaxwdar.solver.metric import Standing
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
-from jaxwdar.solver.state import State
-from jaxwdar.solver.stopping import Limits, Monitor
 
 RUNNING = -1
 DATA_AXES = Data._make((0, None))
@@ -74,8 +76,8 @@ def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form:
     x, capacity = cast((state.z.x, state.z.yearly.capacity), jnp.float64)
     capacity = jnp.clip(capacity, problem.g_min, problem.g_max)
     with jax.default_matmul_precision("highest"):
-        x = finish.polish(x, state.z.risk.x[:, 0], capacity, data, form, limits.tolerance)
-    policy = finish.as_policy(x, capacity, data, form, problem)
+        x = polish.polish(x, state.z.risk.x[:, 0], capacity, data, form, limits.tolerance)
+    policy = polish.as_policy(x, capacity, data, form, problem)
     report = audit(problem, params, policy, tolerance=limits.tolerance)
 
     progress = monitor.progress

@@ -9,14 +9,14 @@ import numpy as np
 from jaxwdar.model.arrays import Array
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver import derivative, smoothing
+from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.api import checked
 from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import Form, choose_form
+from jaxwdar.solver.implicit import centring, derivative
+from jaxwdar.solver.implicit.centring import Smoothed
 from jaxwdar.solver.settings import Options
-from jaxwdar.solver.smoothing import Smoothed
 from jaxwdar.solver.solution import Solution
-from jaxwdar.solver.state import State
 
 
 class Slopes(NamedTuple):
@@ -73,7 +73,7 @@ def _pull_back(problem: Problem, params: Params, state: State, point: Smoothed, 
     coefficients, move = jax.linearize(build, *at)
 
     def outputs(*change: Array) -> Array:
-        dv, energy = smoothing.respond(point, coefficients, move(*change), form)
+        dv, energy = centring.respond(point, coefficients, move(*change), form)
         return jnp.stack([dv.shared[:, 0].sum(), energy])
 
     both = jax.lax.map(jax.linear_transpose(outputs, *at), jnp.eye(2))

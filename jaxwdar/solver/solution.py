@@ -8,7 +8,7 @@ import numpy as np
 from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.audit import Audit
 from jaxwdar.model.policy import Policy
-from jaxwdar.solver.state import State
+from jaxwdar.solver.admm.state import State
 
 # "invalid" is for traced inputs, whose values cannot be checked in time to raise an error.
 STATUSES = ("solved", "infeasible", "not_converged", "estimate", "invalid")

@@ -15,15 +15,19 @@ from jaxwdar.errors import InputError
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver.sensitivities import Gradients, gradients
 from jaxwdar.solver.solution import Progress
-from jaxwdar.study import reliefs
+from jaxwdar.study.ac.correction import Solved, solve_case
+from jaxwdar.study.ac.resuming import forget
 from jaxwdar.study.assessment import Assessment, OutOfSample
 from jaxwdar.study.case import Case
-from jaxwdar.study.correction import Solved, solve_case
-from jaxwdar.study.existing import allowance_warning, existing_violations
-from jaxwdar.study.failures import fragility_warnings, infeasible_message, unconverged_message
+from jaxwdar.study.limits import shadow_prices
+from jaxwdar.study.limits.existing import allowance_warning, existing_violations
+from jaxwdar.study.limits.failures import (
+    fragility_warnings,
+    infeasible_message,
+    unconverged_message,
+)
+from jaxwdar.study.out_of_sample import out_of_sample
 from jaxwdar.study.prepare import prepare
-from jaxwdar.study.replay import out_of_sample
-from jaxwdar.study.rounds import forget
 from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.wording import correction_text, counted, percent
@@ -94,16 +98,21 @@ def _assess(
     if study.sensitivities or (study.ac_correction and cheap and not study.quick):
         slopes, failure = _slopes(solved, options)
         warnings += failure
-    binding = reliefs.find_reliefs(case, params, solution, slopes)
+    binding = shadow_prices.find_reliefs(case, params, solution, slopes)
     table = (
-        reliefs.sensitivity_table(case, params, slopes) if study.sensitivities and slopes else None
+        shadow_prices.sensitivity_table(case, params, slopes)
+        if study.sensitivities and slopes
+        else None
     )
 
     test = None
     if case.test is not None and not study.quick:
         _log.info("Replaying %s in AC", counted(len(case.test.years), "test year"))
         test = out_of_sample(case, params, solution.policy, case.test)
-    warnings += [*reliefs.relief_warnings(case, solution, binding), *_test_warnings(case, test)]
+    warnings += [
+        *shadow_prices.relief_warnings(case, solution, binding),
+        *_test_warnings(case, test),
+    ]
     if correction is not None and not correction.settled:
         warnings.append(f"{correction_text(correction)} Judge the answer by the AC test.")
     return dataclasses.replace(

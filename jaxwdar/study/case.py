@@ -103,3 +103,8 @@ LIMIT_PHRASES = {
     "export": "the export limit",
     "other": "the further limit in {}",
 }
+
+
+def problem_size(problem: Problem) -> dict[str, int]:
+    names = ("units", "loads", "voltages", "rows", "hours", "samples")
+    return {name: getattr(problem, f"n_{name}") for name in names}

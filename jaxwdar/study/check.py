@@ -7,10 +7,9 @@ import numpy as np
 
 from jaxwdar.errors import InputError
 from jaxwdar.study.assess import solver_options
-from jaxwdar.study.case import Case
-from jaxwdar.study.existing import allowance_warning, existing_violations
+from jaxwdar.study.case import Case, problem_size
+from jaxwdar.study.limits.existing import allowance_warning, existing_violations
 from jaxwdar.study.prepare import prepare
-from jaxwdar.study.results import problem_size
 from jaxwdar.study.settings import Study
 from jaxwdar.study.sources import is_problem
 from jaxwdar.study.study_file import load_study

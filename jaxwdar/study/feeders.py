@@ -12,7 +12,7 @@ from jaxwdar.errors import InputError
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.problem import Problem
 from jaxwdar.study.case import Case, Site
-from jaxwdar.study.existing import with_allowance
+from jaxwdar.study.limits.existing import with_allowance
 from jaxwdar.study.settings import LIMIT_KINDS, Study, is_path
 from jaxwdar.study.sources import BUILTIN_LOAD, is_builtin, resized
 from jaxwdar.text import listed

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxwdar.errors import InputError
-from jaxwdar.model.params import APPROACHES, MASTERS, NORMS, PARAMETERS, Params
+from jaxwdar.model.params import ALLOCATIONS, APPROACHES, MASTERS, NORMS, PARAMETERS, Params
 from jaxwdar.series.settings import SeriesSettings
 
 LIMIT_KINDS = ("voltage", "thermal")
@@ -96,6 +96,23 @@ class Study:
 
     series: SeriesSettings = field(default_factory=SeriesSettings)
 
+    # Released programs may pass the fields above by position, so later ones follow them.
+    allocation: str = _setting(
+        _RISK.allocation,
+        "risk",
+        "sizes for the most energy, the same for all, or in proportion to each unit's load",
+        ALLOCATIONS,
+    )
+    zones: str | None = _setting(
+        None,
+        "run",
+        "let electrically alike units share a policy: auto, none, or a number of zones (default: "
+        "auto on a feeder, none on a problem file)",
+    )
+    default_ratings: bool = _setting(
+        True, "feeder", "limit branches whose rating is only the engine's default"
+    )
+
     def __post_init__(self) -> None:
         for spec in dataclasses.fields(self):
             if spec.metadata:
@@ -137,7 +154,7 @@ class Study:
 
     @property
     def params(self) -> Params:
-        names = (*PARAMETERS, "beta_curtailment", "approach", "norm", "master")
+        names = (*PARAMETERS, "beta_curtailment", "approach", "norm", "master", "allocation")
         return Params(**{name: getattr(self, name) for name in names})
 
     @property

@@ -12,8 +12,8 @@ import pytest
 import jaxwdar
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
-from jaxwdar.study import correction, model_error
-from jaxwdar.study.existing import mendable
+from jaxwdar.study.ac import correction, model_error
+from jaxwdar.study.limits.existing import mendable
 from jaxwdar.study.prepare import prepare
 
 NOON = ("--hours", "12")

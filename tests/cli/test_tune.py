@@ -12,12 +12,12 @@ from problems import random_problem, with_every_option
 
 import jaxwdar
 from experiments import tuning as experiment
-from jaxwdar.study import validation
-from jaxwdar.study.control import inverter_output
-from jaxwdar.study.goal import Goal
+from jaxwdar.model.control_law import inverter_output
+from jaxwdar.results.tuning import tune_flags, verdict
+from jaxwdar.study.out_of_sample import out_of_sample
 from jaxwdar.study.prepare import prepare
-from jaxwdar.study.replay import out_of_sample
-from jaxwdar.study.tune_results import tune_flags, verdict
+from jaxwdar.study.search import surrogate
+from jaxwdar.study.search.goal import Goal
 
 ONE_DEVICE = ("--devices", 1)
 # A split of 12, 30 and 30 samples trains on the shape that the other tests compile.
@@ -79,22 +79,22 @@ def test_tuning_never_sees_the_test_samples():
 
 def test_the_slopes_follow_the_policy_and_the_explicit_program():
     case = prepare(jaxwdar.load_study(random_problem(samples=SAMPLES), epsilon=0.002))
-    case, years, *_ = validation.set_aside(case, SHARE)
+    case, years, *_ = surrogate.set_aside(case, SHARE)
     goal, params = Goal(max_violations=0.05, vary="epsilon"), case.study.params
     solution, tangent = jax.jvp(
         lambda e: jaxwdar.solve(case.problem, params.replace(epsilon=e)), (0.002,), (1.0,)
     )
     found = jaxwdar.Assessment(case, "solved", solution)
     replay = out_of_sample(case, params, solution.policy, years).linear
-    near = validation.linearise(found, replay, goal, years, jaxwdar.Options())
+    near = surrogate.linearise(found, replay, goal, years, jaxwdar.Options())
     assert (near.excess[0] > 0) == (replay.violation_share > 0.05)
 
     # The optimal policy is not unique, so the differences follow its tangent and solve nothing.
     def stand_in(step):
         moved = jax.tree.map(lambda x, dx: x + step * dx, solution.policy, tangent.policy)
-        rows = validation.watched_rows(case, goal)
-        hours = validation.ranked_hours(case.problem, params, moved, years.eta, years.load, rows)
-        return float(validation.rank_weights(10, 210) @ hours[0])
+        rows = surrogate.watched_rows(case, goal)
+        hours = surrogate.ranked_hours(case.problem, params, moved, years.eta, years.load, rows)
+        return float(surrogate.rank_weights(10, 210) @ hours[0])
 
     difference = (stand_in(1e-8) - stand_in(-1e-8)) / 2e-8
     assert near.excess_slope[0, 0] == pytest.approx(difference, rel=1e-3)
@@ -135,7 +135,7 @@ def test_no_solution_at_all(run, many):
 
 def test_a_problem_files_further_limits_count_as_violations():
     case = prepare(jaxwdar.load_study(with_every_option(random_problem())))
-    case, years, *_ = validation.set_aside(case, 0.2)
+    case, years, *_ = surrogate.set_aside(case, 0.2)
     policy = jaxwdar.Policy(case.problem.g_max, *np.zeros((6, 7, 4)))
     replay = out_of_sample(case, jaxwdar.Params(v_max=2, v_min=0), policy, years).linear
     assert replay.breaches["voltage"].share == 0 and replay.violation_share > 0.5
@@ -143,7 +143,7 @@ def test_a_problem_files_further_limits_count_as_violations():
 
 def test_a_feeders_validation_years_are_training_years():
     case = prepare(jaxwdar.load_study("ieee37", hours="12"))
-    trained, held, test, _ = validation.set_aside(case, 0.2)
+    trained, held, test, _ = surrogate.set_aside(case, 0.2)
     assert (*trained.site.train_years, *held.years) == case.site.train_years and test is case.test
     assert np.array_equal(np.concatenate([trained.problem.eta, held.eta]), case.problem.eta)
 

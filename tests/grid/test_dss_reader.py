@@ -11,9 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid import dss_reader, files, operating_script, place_units, read_feeder
-from jaxwdar.grid.dss_syntax import Word, quote, split
-from jaxwdar.grid.dss_words import PROPERTIES, split_words
+from jaxwdar.grid import files, operating_script, place_units, read_feeder
+from jaxwdar.grid.opendss import reader
+from jaxwdar.grid.opendss.syntax import Word, quote, split
+from jaxwdar.grid.opendss.words import PROPERTIES, split_words
 
 
 def same(first, second):
@@ -166,7 +167,7 @@ def test_an_element_without_impedance(read):
 
 
 def test_limits_on_depth_and_size(read, tmp_path, monkeypatch):
-    for level in range(dss_reader.MAX_INCLUDE_DEPTH + 2):
+    for level in range(reader.MAX_INCLUDE_DEPTH + 2):
         (tmp_path / f"{level}.dss").write_text(f"redirect {level + 1}.dss")
     with pytest.raises(InputError, match="deep"):
         read("redirect 0.dss")

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxwdar.series import Description, Loads, SeriesSettings, build_samples
 from jaxwdar.series.intervals import hourly_means
-from jaxwdar.series.meters import read_meters
+from jaxwdar.series.meters.reader import read_meters
 
 ONE_LOAD = Loads(["a"], np.array([5.0]))
 

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from series.series_files import as_measured, at, bell, hours, meter_hours, write
 
 from jaxwdar.errors import InputError
-from jaxwdar.series import SeriesSettings, describe, files
+from jaxwdar.series import SeriesSettings, describe
+from jaxwdar.series.tables import files
 
 TIMES = hours("2021-03-01", "2021-03-04")
 CLEAN = pd.DataFrame({"Müller": np.arange(72) % 11 / 4 - 1, "b": 1200.5 + TIMES.hour}, TIMES)

@@ -13,8 +13,9 @@ import pytest
 from oracles.compare import CAPACITY, ENERGY
 
 from jaxwdar import InputError, Options, Params, solve
-from jaxwdar.solver import api, data, driver, state
-from jaxwdar.solver.stopping import Limits
+from jaxwdar.solver import api, data, driver
+from jaxwdar.solver.admm import state
+from jaxwdar.solver.admm.stopping import Limits
 
 HERE = Path(__file__).parent
 PATIENCE = 900  # seconds; only so that processes which wait for each other end

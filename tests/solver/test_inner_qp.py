@@ -8,7 +8,7 @@ from jaxopt import BoxOSQP
 from oracles.terms import polygon
 from scipy.optimize import nnls
 
-from jaxwdar.solver import inverter, qp
+from jaxwdar.solver.admm import inverter, qp
 
 TOLERANCE = 1e-9
 

@@ -12,8 +12,8 @@ from jaxwdar import InputError, Options, Params, solve
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
 from jaxwdar.solver.binding import eased, operating_points, unit_prices
+from jaxwdar.study.limits.shadow_prices import find_reliefs
 from jaxwdar.study.prepare import prepare
-from jaxwdar.study.reliefs import find_reliefs
 from jaxwdar.study.settings import Study
 
 

@@ -4,13 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxwdar.model.control_law import inverter_output
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.series import SampleSet
 from jaxwdar.study.case import Case
-from jaxwdar.study.control import inverter_output
-from jaxwdar.study.replay import out_of_sample
+from jaxwdar.study.out_of_sample import out_of_sample
 from jaxwdar.study.settings import Study
 
 # One unit in one hour. The sun's box is 0.4 to 0.8, and the load's 1 to 3 kW.

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 from jaxwdar.errors import InputError
-from jaxwdar.study.folder import MANIFEST, ResultsFolder
+from jaxwdar.results.folder import MANIFEST, ResultsFolder
 
 
 def write(path, **files):

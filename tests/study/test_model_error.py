@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from problems import random_problem, with_awkward_parts
 
 from jaxwdar import Params, Problem
-from jaxwdar.study import model_error
+from jaxwdar.study.ac import model_error
 
 
 def bendable(seed):

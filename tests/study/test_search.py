@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxwdar import InputError, Study
-from jaxwdar.study import search
-from jaxwdar.study.goal import RANGES, Goal, Space
-from jaxwdar.study.sweep import neighbourly
+from jaxwdar.study.search import trust_region
+from jaxwdar.study.search.goal import RANGES, Goal, Space
+from jaxwdar.study.search.sweep import neighbourly
 
 ENERGY = np.array([1.0, 0.6])
 
@@ -25,10 +25,10 @@ def climbed(radius, start=(0.5, 0.5), steps=12, solvable=lambda place: True):
             return None
         excess = np.sum((place + 0.1) ** 2) - radius**2
         met.extend([place] * bool(excess <= 0))
-        slopes = search.Slopes(ENERGY, np.array([excess]), 2 * (place[None] + 0.1))
-        return search.Trial(excess <= 0, lambda: slopes)
+        slopes = trust_region.Slopes(ENERGY, np.array([excess]), 2 * (place[None] + 0.1))
+        return trust_region.Trial(excess <= 0, lambda: slopes)
 
-    search.climb(attempt, np.array(start, float), steps)
+    trust_region.climb(attempt, np.array(start, float), steps)
     return np.array(tried), np.array(met)
 
 
@@ -37,7 +37,7 @@ def test_the_climb_finds_the_optimum_from_anywhere(radius, x, y):
     tried, met = climbed(radius, (x, y))
     assert len(tried) <= 12 and tried.min() >= 0 and tried.max() <= 1
     best = radius * np.linalg.norm(ENERGY) - 0.1 * ENERGY.sum()
-    assert (met @ ENERGY).max() == pytest.approx(best, abs=3 * search.MARGIN)
+    assert (met @ ENERGY).max() == pytest.approx(best, abs=3 * trust_region.MARGIN)
 
 
 def test_the_climb_ends_at_a_corner_if_the_target_is_slack_or_out_of_reach():
@@ -58,9 +58,9 @@ def reached(curve, slope, target, start=0.5):
 
     def attempt(place):
         tried.append(place)
-        return search.Capacity(curve(place), lambda: slope(place))
+        return trust_region.Capacity(curve(place), lambda: slope(place))
 
-    assert search.reach_capacity(attempt, start, (target, 1.003 * target), 14)
+    assert trust_region.reach_capacity(attempt, start, (target, 1.003 * target), 14)
     return tried
 
 
@@ -74,7 +74,7 @@ def test_the_capacity_search_stops_at_a_bound_or_a_jump():
     assert reached(lambda x: 100 + x, lambda x: 1, 500) == [0.5, 1]
     assert reached(lambda x: 100 + x, lambda x: 1, 50) == [0.5, 0]
     edge = reached(lambda x: 100 if x > 0.3 else np.nan, lambda x: 0, 50)[-1]
-    assert edge == pytest.approx(0.3, abs=search.NARROWEST_BRACKET)
+    assert edge == pytest.approx(0.3, abs=trust_region.NARROWEST_BRACKET)
 
 
 @given(st.sampled_from(list(RANGES)), st.floats(0.05, 0.95))

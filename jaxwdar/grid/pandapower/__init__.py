@@ -1,0 +1,1 @@
+"""pandapower networks, translated to OpenDSS circuits."""

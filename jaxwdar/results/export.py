@@ -1,0 +1,108 @@
+"""The policy as a table for an inverter's controller, and as an OpenDSS script for one hour."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from jaxwdar.errors import InputError
+from jaxwdar.model.box import Box, as_planned, own_load
+from jaxwdar.model.control_law import inverter_output
+from jaxwdar.model.policy import Policy
+from jaxwdar.model.problem_file import read_arrays
+from jaxwdar.study.assessment import SYNTHETIC
+from jaxwdar.study.case import Case
+from jaxwdar.study.prepare import prepare
+from jaxwdar.study.settings import suggestion
+from jaxwdar.study.study_file import load_study
+from jaxwdar.study.wording import amount
+from jaxwdar.study.writing import write_csv
+from jaxwdar.text import listed
+
+POLICY_VERSION = 1
+POLICY_ARRAYS = ("capacity_kw", "p_cur0", "q0", "alpha_p_g", "alpha_p_d", "alpha_q_g", "alpha_q_d")
+FORECAST = "forecast"
+
+
+def write_policy_table(path: Path, case: Case, policy: Policy) -> None:
+    """A row for each unit and hour: the set-points, their slopes, and the box they hold in."""
+    problem = as_planned(case.problem, case.study.params)
+    demand = np.asarray(own_load(problem.load, problem.unit_load))
+    sun, load = Box.around(np.asarray(problem.eta)[..., None]), Box.around(demand)
+    columns = {name: np.asarray(getattr(policy, name)) for name in POLICY_ARRAYS}
+    for name, box in (("eta", sun), ("load_kw", load)):
+        columns |= {f"{name}_{part}": getattr(box, part) for part in ("forecast", "low", "high")}
+    numbers = np.stack(np.broadcast_arrays(*columns.values()), axis=-1)
+
+    def rows() -> Iterator[list]:
+        for unit, name in enumerate(case.unit_names):
+            for label, values in zip(case.hour_labels, numbers[:, unit].tolist(), strict=True):
+                yield [name, label, *values]
+
+    write_csv(path, ["unit", "hour", *columns], rows())
+
+
+def hour_script(case: Case, policy: Policy, hour: int, year: str = FORECAST) -> str:
+    """The feeder with its loads and the units' output in one hour of a year, or of the forecast."""
+    from jaxwdar.grid import operating_script
+
+    site, problem = case.site, case.problem
+    assert site is not None
+    weather = {FORECAST: (problem.eta.mean(axis=0), problem.load.mean(axis=0))}
+    weather |= dict(zip(site.train_years, zip(problem.eta, problem.load, strict=True), strict=True))
+    weather |= dict(
+        zip(site.test.years, zip(site.test.eta, site.test.load, strict=True), strict=True)
+    )
+    if year not in weather:
+        raise InputError(
+            f"year is {year!r}: give {FORECAST}, a test year ({listed(site.test.years)}) or a "
+            f"training year ({listed(site.train_years)})."
+        )
+    eta, load = weather[year]
+    output = inverter_output(problem, case.study.params, policy, eta[None], load[None])
+    p, q = (np.asarray(part)[0, hour] for part in output)
+    flow = site.flow(p, q, load[hour], loading=False)
+    title = (
+        f"{case.name}, {case.hour_labels[hour]}, {year}: jaxwdar's AC power flow gives "
+        f"{flow.voltage.min():.5f} to {flow.voltage.max():.5f} p.u. at the watched nodes, and an "
+        f"export of {amount(float(flow.export_kw))} kW."
+    )
+    label = f" {SYNTHETIC}" if case.synthetic else ""
+    return operating_script(site.network, p, q, load[hour], title=title + label)
+
+
+def stored_policy(folder: Path) -> tuple[Case, Policy]:
+    """A results folder's case, from its inputs read again, and its policy."""
+    for name in ("study.toml", "policy.npz"):
+        if not (folder / name).is_file():
+            raise InputError(f"{folder}: there is no {name}. Give the folder of a solved study.")
+    case = prepare(load_study(folder / "study.toml"))
+    if case.site is None or case.study.quick:
+        raise InputError(
+            f"{folder}: a script needs a feeder's whole year. Assess it without --quick."
+        )
+    inputs = {"eta", "load", "du_dp", "du_dload", "u0"}
+    solved = read_arrays(folder / "problem.npz", inputs)
+    for name in sorted(inputs):
+        now, then = getattr(case.problem, name), solved.get(name, np.array(np.nan))
+        if now.shape != then.shape or not np.allclose(now, then, rtol=1e-6, atol=1e-12):
+            raise InputError(
+                f"{folder}: the inputs have changed since it was solved ('{name}' differs). "
+                "Assess the study again."
+            )
+    stored = read_arrays(folder / "policy.npz", None)
+    if stored.get("format_version") != POLICY_VERSION or not stored.keys() >= {*POLICY_ARRAYS}:
+        raise InputError(f"{folder}: policy.npz is not of this release. Assess the study again.")
+    return case, Policy(**{name: stored[name] for name in POLICY_ARRAYS})
+
+
+def hour_index(case: Case, text: str) -> int:
+    """The hour with this label, such as "21 Jun 12:00", or with this index."""
+    if text.isdecimal() and int(text) < case.problem.n_hours:
+        return int(text)
+    wanted = " ".join(text.split()).title().lstrip("0")
+    if wanted in case.hour_labels:
+        return case.hour_labels.index(wanted)
+    raise InputError(
+        f"hour is {text!r}, which the study does not hold. {suggestion(wanted, case.hour_labels)}"
+    )

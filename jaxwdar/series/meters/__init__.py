@@ -1,0 +1,1 @@
+"""Meter files, as hourly kW."""

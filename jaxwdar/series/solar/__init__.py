@@ -1,0 +1,1 @@
+"""Solar files, as output per installed kW."""

@@ -1,0 +1,1 @@
+"""Tables in users' files: their layout, dates, numbers and units."""

@@ -1,0 +1,216 @@
+"""Find the table in a text file: its separator, title, header, body and footer."""
+
+import csv
+import io
+import re
+import warnings
+from dataclasses import dataclass, field
+from itertools import islice, zip_longest
+
+import pandas as pd
+
+from jaxwdar.errors import InputError
+from jaxwdar.series.tables.dates import SERIAL, STAMP
+from jaxwdar.series.tables.units import is_unit
+
+SEPARATORS = ("\t", ";", "|", ",", " ")
+NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:e[-+]?\d+)?", re.IGNORECASE)
+
+_HEAD_LINES = 300
+_FOOTER_LINES = 60
+_LONGEST_CELL = 2**17
+
+
+@dataclass(frozen=True)
+class Table:
+    name: str
+    cells: pd.DataFrame  # indexed by line number
+    title: list[list[str]] = field(default_factory=list)  # the rows above the header
+    separator: str = ""
+
+    def place(self, line: int) -> str:
+        return f"{self.name}, {'line' if self.separator else 'row'} {int(line)}"
+
+    def find(self, pattern: str) -> list[str]:
+        """The columns whose whole name fits a pattern, in any letter case."""
+        return [name for name in self.cells if re.fullmatch(pattern, name, re.IGNORECASE)]
+
+    def column(self, wanted: str, setting: str) -> str:
+        """The column that a setting names."""
+        if found := self.find(re.escape(wanted.strip())):
+            return found[0]
+        raise InputError(
+            f"{self.name}: no column {wanted!r}. Set {setting} to one of: "
+            f"{', '.join(self.cells.columns[:20])}."
+        )
+
+    @property
+    def title_text(self) -> str:
+        return "\n".join(",".join(row) for row in self.title)
+
+
+def from_pandas(data: pd.Series | pd.DataFrame, name: str) -> Table:
+    frame = data.to_frame(data.name or "value") if isinstance(data, pd.Series) else data
+    if frame.empty:
+        raise InputError(f"{name}: it is empty. Give readings with a DatetimeIndex.")
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    if not pd.api.types.is_integer_dtype(frame.index):
+        names = [level or "time" for level in frame.index.names]
+        frame = frame.reset_index(names=names, allow_duplicates=True)
+    frame = frame.set_axis(_distinct([str(column) for column in frame.columns], name), axis=1)
+    frame = frame.set_axis(range(1, len(frame) + 1))
+    text = frame.select_dtypes(exclude="number").columns
+    return Table(name, frame.assign(**{column: frame[column].astype(str) for column in text}))
+
+
+def split(line: str, separator: str) -> list[str]:
+    try:
+        row = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
+    except csv.Error:
+        return [line[:_LONGEST_CELL]]
+    return [cell.strip().strip("'") for cell in row]
+
+
+def from_text(text: str, name: str) -> Table:
+    lines = text.split("\n")
+    filled = (number for number, line in enumerate(lines) if line.strip(' \t,;|"\xa0'))
+    numbers = list(islice(filled, _HEAD_LINES))
+    for separator in SEPARATORS:
+        rows = [split(lines[number], separator) for number in numbers]
+        if (first := _first_reading(rows)) is not None:
+            break
+    else:
+        raise InputError(
+            f"{name}: found no rows with a date and a number. Give a CSV file with a header and "
+            "a column of times, such as 2024-03-01 13:30."
+        )
+    title, header = _header(rows, first, separator)
+    end = _end(lines, numbers[first], separator, by_parts=_names_date_parts(header))
+    cells = _body(lines, numbers[first], end, separator, header, name)
+    return Table(name, cells, title, separator)
+
+
+def _names_date_parts(row: list[str]) -> bool:
+    return {"month", "day", "hour"} <= {cell.lower() for cell in row}
+
+
+def _has_stamp(row: list[str]) -> bool:
+    return any(map(STAMP.fullmatch, row))
+
+
+def _is_dated(row: list[str]) -> bool:
+    return len(row) > 1 and (_has_stamp(row) or any(map(SERIAL.fullmatch, row[:2])))
+
+
+def _is_reading(row: list[str]) -> bool:
+    values = (cell for cell in row if NUMBER.fullmatch(cell) and not STAMP.fullmatch(cell))
+    return _is_dated(row) and len(list(islice(values, 2))) > (not _has_stamp(row))
+
+
+def _first_reading(rows: list[list[str]]) -> int | None:
+    for index, row in enumerate(rows[:-2]):
+        if _names_date_parts(row):
+            return index + 1 + (not any(map(NUMBER.fullmatch, rows[index + 1])))  # past any units
+    for index, row in enumerate(rows):
+        after = rows[index + 1 : index + 3]
+        # A title may hold a date and a number too, but then the header follows it.
+        under_header = index > 0 and len(rows[index - 1]) == len(row) and all(rows[index - 1][1:])
+        if (
+            _is_reading(row)
+            and not _is_header(row)
+            and (not after or _is_dated(after[0]) or under_header)
+        ):
+            while index > 0 and _is_dated(rows[index - 1]) and not _is_header(rows[index - 1]):
+                index -= 1
+            return index
+    return None
+
+
+def _is_header(row: list[str]) -> bool:
+    """Meter numbers in a header can look like packed dates."""
+    return bool(re.search("time|date", row[0], re.IGNORECASE)) or not (row[0] or _has_stamp(row))
+
+
+def _header(rows: list[list[str]], first: int, separator: str) -> tuple[list[list[str]], list[str]]:
+    width = len(rows[first])
+    above = rows[:first]
+    while above and (len(above[-1]) < 2 or set("".join(above[-1])) <= set("-=: ")):
+        above = above[:-1]  # a remark or a rule between the header and the readings
+    if not above:
+        return rows[:first], [f"column {number + 1}" for number in range(width)]
+    *title, header = above
+    if title and _names_date_parts(title[-1]):
+        header = title.pop()
+    elif title and len(title[-1]) == len(header) and all(title[-1][1:]) and _is_units(header):
+        header = [f"{a} [{b}]" if b else a for a, b in zip_longest(title.pop(), header)]
+    if separator == " " and len(header) == width - 1:
+        header = ["date", *header]  # the space inside each stamp split it in two
+    return title, [header[0].lstrip("# "), *header[1:]]
+
+
+def _is_units(row: list[str]) -> bool:
+    named = re.search("time|date|stamp", row[0], re.IGNORECASE)
+    return not named and any(map(is_unit, row[1:])) and all(len(cell) < 8 for cell in row[1:])
+
+
+def _end(lines: list[str], start: int, separator: str, by_parts: bool) -> int:
+    """One past the last reading: totals and legends may follow it."""
+    filled = (n for n in range(len(lines) - 1, start - 1, -1) if lines[n].strip(" \t,;|"))
+    stamped = _has_stamp(split(lines[start], separator))
+    for number in islice(filled, _FOOTER_LINES):
+        row = split(lines[number], separator)
+        if by_parts:
+            is_reading = bool(NUMBER.fullmatch(row[0] or "0")) and sum(map(bool, row)) > 3
+        else:
+            is_reading = _is_reading(row) and _has_stamp(row) == stamped
+        if is_reading:
+            return number + 1
+    return len(lines)
+
+
+def _body(
+    lines: list[str], start: int, end: int, separator: str, header: list[str], name: str
+) -> pd.DataFrame:
+    body = ["" if line.startswith("#") else line.strip(" ") for line in lines[start:end]]
+    width = max(len(header), 1 + max(line.count(separator) for line in body))
+    if width * len(body) > 4 * sum(map(len, body)) + _LONGEST_CELL:
+        line = start + 1 + max(range(len(body)), key=lambda row: body[row].count(separator))
+        raise InputError(f"{name}, line {line}: rows differ greatly in length. Mend the table.")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            cells = pd.read_csv(
+                io.StringIO("\n".join(body)),
+                sep=separator,
+                names=range(width),
+                dtype=str,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+    except pd.errors.ParserError:
+        line = start + 1 + next((n for n, row in enumerate(body) if row.count('"') % 2), 0)
+        raise InputError(f"{name}, line {line}: a quote is never closed. Close it.") from None
+    cells.index += start + 1
+    filled = cells != ""
+    beyond = filled.iloc[:, len(header) :].any(axis=1)
+    if beyond.any():
+        raise InputError(
+            f"{name}, line {beyond.idxmax()}: more cells than the header's {len(header)}. "
+            "Name every column, and quote numbers that hold the separator."
+        )
+    repeated_header = (cells[0] == header[0]) & (cells[1] == header[1])
+    blank = ~filled.iloc[:, 1:].any(axis=1) & (cells[0].str.strip() == "")
+    kept = [n for n, title in enumerate(header) if title or filled[n].any()]
+    names = _distinct([header[n] or f"unnamed {n + 1}" for n in kept], name)
+    if (blank | repeated_header).all():
+        raise InputError(f"{name}: no readings under the header. Export the file again.")
+    return cells.loc[~blank & ~repeated_header, kept].set_axis(names, axis=1)
+
+
+def _distinct(names: list[str], file: str) -> list[str]:
+    names = [" ".join(name.split()) for name in names]
+    twice = pd.Index(names).duplicated()
+    if twice.any():
+        raise InputError(f"{file}: two columns are named {names[twice.argmax()]!r}. Rename one.")
+    return names

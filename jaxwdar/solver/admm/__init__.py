@@ -1,0 +1,1 @@
+"""The ADMM iteration: hours, master, cuts, penalties, stopping and polish."""

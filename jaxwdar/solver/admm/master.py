@@ -1,0 +1,168 @@
+"""The master problem (46), (47) of one unit: its capacity, its objective and its yearly budget.
+
+Every function is for one unit, and runs under `vmap`. What depends on the norm is in `moves_l1` and
+`moves_l2`. Pairs are (objective, budget).
+"""
+
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwdar.model import adversary
+from jaxwdar.model.arrays import Array, divide
+from jaxwdar.solver.admm import support_l1, support_l2
+from jaxwdar.solver.admm.support_l1 import Moves
+from jaxwdar.solver.admm.year import MOVES, UNIT_AXIS, Year, pooled
+from jaxwdar.solver.data import Form, Network, excess_weight, over_hours
+from jaxwdar.solver.setpoints import mix
+
+
+class Yearly(NamedTuple):
+    """The variables that a unit has once."""
+
+    capacity: Array
+    prices: Array  # the pair of λ, of (28) and (35)
+    threshold: Array  # the budget's τ, measured from the mean over the samples
+    excess: Array  # its s, N
+
+
+class Duals(NamedTuple):
+    """The multipliers that a unit has once."""
+
+    budget: Array  # N + 1: of the risk row, then of the samples' rows
+    radii: Array  # 2 × N, for the Euclidean norm only
+
+
+class Steps(NamedTuple):
+    """The inverse metric of each variable, and the penalty of each row."""
+
+    moves: Moves
+    yearly: Yearly
+    duals: Duals
+
+
+def norm(form: Form) -> ModuleType:
+    return support_l1 if form.norm == "l1" else support_l2
+
+
+def _losses(
+    p: Array, capacity: Array, year: Year, network: Network, form: Form
+) -> tuple[Array, tuple]:
+    """The budget's loss `cur − γηG`, written across the box; and the pair's slopes by move."""
+    loss = (1 - network.gamma) * capacity * year.sun - p
+    return loss, (pooled(-mix(MOVES, p), year, form), mix(MOVES, loss))
+
+
+def update_duals(
+    p: Array,
+    moves: Moves,
+    yearly: Yearly,
+    duals: Duals,
+    steps: Steps,
+    year: Year,
+    network: Network,
+    form: Form,
+) -> tuple[Moves, Duals]:
+    """The dual update (49).
+
+    The rows are the risk row of (35), then the samples'. Moving the samples' mean into the risk row
+    leaves them nearly orthogonal, so that a diagonal penalty serves.
+    """
+    loss, slopes = _losses(p, yearly.capacity, year, network, form)
+    sums = over_hours(norm(form).budget_sums(loss, moves.excess, year), form)
+    weight = excess_weight(network.budget_beta, len(yearly.excess))
+    cost = yearly.prices[1] * network.epsilon / network.budget_beta
+    risk = yearly.threshold + cost + weight * yearly.excess.sum()
+    rows = sums + jnp.concatenate([risk[None], -yearly.threshold - yearly.excess])
+    moves, radii = norm(form).update(
+        slopes, yearly.prices, moves, duals.radii, (steps.moves, steps.duals.radii), year, form
+    )
+    return moves, Duals(jnp.maximum(duals.budget + steps.duals.budget * rows, 0), radii)
+
+
+def _all_samples(by_move: Array) -> Array:
+    return (
+        by_move
+        if len(by_move) == len(MOVES)
+        else by_move.reshape(-1, len(MOVES), by_move.shape[1]).sum(0)
+    )
+
+
+def hourly_forces(moves: Moves, duals: Duals, year: Year, form: Form) -> tuple[Array, Array]:
+    """The master's prices on real power, which the hours see, and its gradient on `m`."""
+    total, by_sample = duals.budget[0], duals.budget[1:]
+    index = np.arange(3)[:, None]
+    sun, load = (by_sample @ year.sun_deviation)[None], (by_sample @ year.load_deviation)[None]
+    tail = total * year.mean + jnp.where(index == 1, sun, jnp.where(index == 2, load, 0))
+    moved = mix(MOVES.T, _all_samples(moves.budget + moves.objective))
+    prices = -year.duration[None] * (year.mean + tail) - moved
+    return prices, norm(form).excess_forces(moves, duals.budget, tail, year)
+
+
+def yearly_forces(
+    moves: Moves,
+    duals: Duals,
+    pull: Array,
+    sunshine: Array,
+    year: Year,
+    network: Network,
+    form: Form,
+) -> Yearly:
+    """The gradients on the yearly variables, given these hours' `pull` on the capacity."""
+    pull += (1 - network.gamma) * (_all_samples(moves.budget) * mix(MOVES, year.sun)).sum()
+    summed = over_hours(jnp.append(norm(form).distances(moves, year), pull), form)
+    total, by_sample = duals.budget[0], duals.budget[1:]
+    radii, sharers = duals.radii.sum(1), year.sharers[0, 0]
+    allowed = jnp.stack(
+        [
+            (network.epsilon - radii[0]) / sharers,
+            total * network.epsilon / network.budget_beta - radii[1],
+        ]
+    )
+    return Yearly(
+        capacity=summed[2] + (1 - network.gamma) * (duals.budget @ sunshine),
+        prices=allowed - summed[:2],
+        threshold=total - by_sample.sum(),
+        excess=total * excess_weight(network.budget_beta, len(by_sample)) - by_sample,
+    )
+
+
+def update_yearly(
+    yearly: Yearly, gradient: Yearly, steps: Yearly, bounds: tuple[Array, Array], form: Form
+) -> Yearly:
+    """The primal update of (46). The joint master (45) is the same with one `λ` and `s` for all."""
+    moved = jax.tree.map(lambda x, s, g: x - s * g, yearly, steps, gradient)
+
+    def settle(value: Array, step: Array) -> Array:
+        if form.joint:
+            weight = divide(1, step)
+            value = divide(*jax.lax.psum((weight * value, weight), UNIT_AXIS))
+        return jnp.maximum(value, 0)
+
+    return Yearly(
+        capacity=jnp.clip(moved.capacity, *bounds),
+        prices=settle(moved.prices, steps.prices),
+        threshold=moved.threshold,
+        excess=settle(moved.excess, steps.excess),
+    )
+
+
+def figures(
+    p: Array, moves: Moves, yearly: Yearly, year: Year, network: Network, form: Form
+) -> tuple[Array, Array]:
+    """The unit's energy from below and its budget's risk from above, at its current prices."""
+    loss, slopes = _losses(p, yearly.capacity, year, network, form)
+    cost, excess = norm(form).at_prices(slopes, yearly.prices, moves, year, form)
+    energy = (year.duration[None] * year.mean * p).sum() - cost
+    energy, sums = over_hours((energy, norm(form).budget_sums(loss, excess, year)), form)
+    losses = sums[0] + sums[1:]
+    if form.joint:
+        losses = jax.lax.pmax(losses, UNIT_AXIS)
+    risk = adversary.tail_weights(losses, network.budget_beta) @ losses
+    return (
+        energy - network.epsilon * yearly.prices[0] / year.sharers[0, 0],
+        risk + yearly.prices[1] * network.epsilon / network.budget_beta,
+    )

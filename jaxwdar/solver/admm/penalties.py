@@ -1,0 +1,192 @@
+"""The penalties: the master's step lengths, and how all of them adapt at a restart.
+
+The master's rows are linearised, so the iteration is non-expansive only if the metric on each
+variable covers them. Each group of rows therefore owns a share of that metric, and its penalty is
+the inverse of its squared norm in its share.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from jaxwdar.model.arrays import Array, divide, select
+from jaxwdar.solver import settings
+from jaxwdar.solver.admm import master
+from jaxwdar.solver.admm.master import Duals, Steps, Yearly
+from jaxwdar.solver.admm.year import Year, pooled
+from jaxwdar.solver.data import Data, Form, Network, excess_weight, over_hours
+from jaxwdar.solver.linalg import largest_eigenvalue
+
+
+class Scale(NamedTuple):
+    """The factors of the penalty on each unit in each hour."""
+
+    overall: Array
+    size: Array  # n, kW
+    price: Array  # n, from the budget's multiplier
+    hour: Array  # T, per unit of duration
+
+    def penalty(self, duration: Array) -> Array:
+        weight = jnp.where(duration > 0, duration, 1)
+        return (self.overall * self.price / self.size)[:, None] * (self.hour * weight)[None]
+
+
+def headroom(network: Network) -> Array:
+    """Each row's. One with none relies on the load or an offset, and says nothing of size."""
+    return jnp.where(network.rows.constant < 0, -network.rows.constant, jnp.inf)
+
+
+def size_alone(network: Network) -> Array:
+    """How large each unit could be at full output, were it the only one."""
+    rise = network.rows.p
+    alone = jnp.where(rise > 0, headroom(network)[:, None] / rise, jnp.inf).min(0)
+    return jnp.clip(alone, network.g_min, network.g_max)
+
+
+def sizes(capacity: Array, network: Network) -> Array:
+    """Each unit's scale. One that has shrunk to nothing must still be able to grow again."""
+    alone = size_alone(network)
+    alone = jnp.where(alone > 0, alone, alone.mean())
+    return jnp.maximum(
+        capacity, settings.SMALLEST_SIZE * alone * divide(capacity.sum(), alone.sum())
+    )
+
+
+class Shares(NamedTuple):
+    """The master's shares of the metric on real power, and the inertia of the budget's `m`."""
+
+    budget_moves: Array
+    objective_moves: Array
+    inertia: Array
+
+    @property
+    def coupling(self) -> Array:
+        """The master's whole share: σ of (41), relative to the penalty."""
+        return settings.BUDGET_SHARE + self.budget_moves + self.objective_moves
+
+
+def shares(data: Data, form: Form) -> Shares:
+    """The moves' multipliers are as dense as the part of the year that the adversary can move."""
+    network = data.network
+    width = over_hours(data.hours.half[:, 0].sum(), form)
+
+    def density(distance: Array) -> Array:
+        distance = jnp.maximum(distance, settings.LEAST_MOVE)
+        return jnp.sqrt(distance / jnp.maximum(width, distance))
+
+    budget = density(width if form.approach == "robust" else network.epsilon / network.budget_beta)
+    return Shares(
+        budget_moves=settings.MOVE_SHARE * budget,
+        objective_moves=settings.MOVE_SHARE * density(network.epsilon),
+        inertia=settings.MOVE_INERTIA / (1 + settings.MOVE_INERTIA * budget),
+    )
+
+
+def master_steps(
+    penalty: Array, sunshine: Array, year: Year, share: Shares, network: Network, form: Form
+) -> Steps:
+    """One unit's step lengths."""
+    weight, norm = settings.CAPACITY_WEIGHT, master.norm(form)
+    # The two moves of the sun share a slope and the capacity; each move has its m and the price.
+    on_budget = share.budget_moves * penalty / (4 + 2 * year.sun[1] ** 2 / weight)
+    # Only ε pulls on the objective's price, so most of its rows' norm goes to a long step for it.
+    alone = 2 / ((1 - settings.OBJECTIVE_PRICE_SHARE) * share.objective_moves * penalty)
+    on_objective = 1 / pooled(jnp.broadcast_to(alone, year.reach.shape), year, form)
+    rows = jnp.stack(jnp.broadcast_arrays(on_objective, on_budget[None]))
+    in_budget = share.inertia * settings.BUDGET_SHARE * penalty
+    on_excess = 1 / (in_budget + share.budget_moves * penalty)
+    reach = year.reach**2 + settings.LEAST_WIDTH**2
+    objective = (on_objective * reach / year.sharers).sum() / settings.OBJECTIVE_PRICE_SHARE
+    budget = share.budget_moves * (penalty[None] * reach).sum()
+    total, inertia = over_hours((penalty.sum(), jnp.stack([objective, budget])), form)
+    price = 1 / inertia
+    moves, radii, price = norm.step_lengths(rows, on_excess[None], price, year, form)
+
+    count = len(year.sun_deviation)
+    is_risk = (jnp.arange(count + 1) == 0).astype(penalty.dtype)
+    gram = over_hours(
+        _power_gram(penalty, year, is_risk) + norm.excess_gram(1 / in_budget, year), form
+    )
+    sunshine = (1 - network.gamma) * sunshine
+    gram += jnp.outer(sunshine, sunshine) / (settings.BUDGET_SHARE * weight * total)
+    spread = jnp.maximum(jnp.diagonal(gram)[1:].mean(), settings.LEAST_SPREAD * gram[0, 0])
+    threshold_step = settings.THRESHOLD_STEP * spread / count
+    excess_step = settings.EXCESS_STEP * spread
+    price_room = settings.PRICE_STEP * gram[0, 0]
+    top = jnp.full((1, count), excess_weight(network.budget_beta, count))
+    excess = jnp.concatenate([top, -jnp.eye(count, dtype=top.dtype)])
+    gram += threshold_step * jnp.outer(2 * is_risk - 1, 2 * is_risk - 1)
+    gram += excess_step * excess @ excess.T + price_room * jnp.outer(is_risk, is_risk)
+    scale = jnp.where(is_risk > 0, 1, settings.SAMPLE_ROW_WEIGHT) / jnp.sqrt(jnp.diagonal(gram))
+    largest = largest_eigenvalue(gram * jnp.outer(scale, scale))
+    in_risk_row = (network.epsilon / network.budget_beta) ** 2 / price_room
+    budget_price = float(form.approach != "robust") * price[1] / (1 + price[1] * in_risk_row)
+    yearly = Yearly(
+        capacity=1 / (weight * total * (1 + settings.SIGN_SHARE + share.coupling)),
+        prices=jnp.stack([price[0], budget_price]),
+        threshold=threshold_step,
+        excess=jnp.full(count, excess_step),
+    )
+    return Steps(moves, yearly, Duals(scale**2 / largest, radii))
+
+
+def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
+    """The budget rows' Gram matrix in their share of the metric on real power."""
+    step = year.duration**2 / (settings.BUDGET_SHARE * penalty)
+    u = jnp.concatenate([year.mean[1:2], year.sun_deviation])
+    v = jnp.concatenate([year.mean[2:3], year.load_deviation])
+    return (
+        (u * step[None]) @ u.T + (v * step[None]) @ v.T + step.sum() * jnp.outer(is_risk, is_risk)
+    )
+
+
+class Standing(NamedTuple):
+    """How the last round ended. Each figure is 1 at the limit of "solved"."""
+
+    violation: Array
+    gap: Array  # the dual bound over the iterate's energy
+    drift_from: Array  # the iteration from which a lasting gap is taken for a drift
+
+
+def rebalance(balance: Array, iteration: Array, feasible: Array) -> Array:
+    """The factor on all penalties. `balance` is the multipliers' movement over the variables'."""
+    ratio = settings.BALANCE * balance
+    change = ratio**settings.ADAPTATION * jnp.maximum(ratio / settings.RUNAWAY, 1)
+    # Once the iterate is feasible, a larger penalty only turns its rounding errors into movement of
+    # the multipliers, which would ask for a larger penalty still.
+    most = jnp.where(feasible, settings.FEASIBLE_CHANGE, settings.LARGEST_CHANGE)
+    change = jnp.clip(change, 1 / settings.LARGEST_CHANGE, most.astype(change.dtype))
+    return jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
+
+
+def pace(change: Array, iteration: Array, standing: Standing) -> tuple[Array, Array]:
+    """The factor of `rebalance` late in a solve, and the longest epoch before it is applied.
+
+    Where one rating limits many units, the optimum ends a long and nearly level valley. A small
+    penalty travels it quickly, but keeps outrunning the cuts; so at the end the penalty rises.
+    """
+    violation, gap, drift_from = standing
+    drifting = (change < 1) & (gap >= settings.CLOSE_GAP) & (violation < settings.DRIFT_RATIO * gap)
+    drifting &= iteration >= drift_from
+    closing = (change < 1) & (gap < settings.CLOSE_GAP) & (violation > 1)
+    change = jnp.where(drifting, jnp.minimum(change, settings.DRIFT_CHANGE), change)
+    epoch = jnp.where(drifting, settings.DRIFT_EPOCH, settings.LONGEST_EPOCH)
+    return select(closing, (settings.CLOSING_CHANGE, settings.CLOSING_EPOCH), (change, epoch))
+
+
+def adapt(
+    scale: Scale, network: Network, capacity: Array, price: Array, force: Array, change: Array
+) -> Scale:
+    """The scale for the next epoch.
+
+    `price` is each budget's multiplier, and `force` (n × T) the square of the limits' force per
+    unit of duration.
+    """
+    size = sizes(capacity, network)
+    felt = jnp.sqrt(scale.size @ force / scale.size.sum()) / (1 + price.mean())
+    return Scale(
+        overall=jnp.clip(scale.overall * change, *settings.PENALTY_RANGE),
+        size=jnp.where(size > 0, jnp.sqrt(scale.size * size), scale.size),
+        price=(1 + (price + price.mean()) / 2) ** settings.PRICE_POWER,
+        hour=jnp.sqrt(scale.hour * (settings.QUIET_HOUR + felt) ** settings.HOUR_POWER),
+    )

@@ -1,0 +1,153 @@
+"""Everything that the iteration carries, and where it starts."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxwdar.model.arrays import Array, along
+from jaxwdar.solver import settings
+from jaxwdar.solver.admm import penalties, qp
+from jaxwdar.solver.admm.cuts import Cuts
+from jaxwdar.solver.admm.hourly import Hard, Risk
+from jaxwdar.solver.admm.master import Duals, Yearly, norm
+from jaxwdar.solver.admm.penalties import Scale
+from jaxwdar.solver.admm.support_l1 import Moves
+from jaxwdar.solver.data import Data, Form, Network, cast
+from jaxwdar.solver.setpoints import CORNERS, Setpoints
+
+
+class Iterate(NamedTuple):
+    """The variables and the multipliers, in kW and kWh whatever the penalties are."""
+
+    x: Setpoints
+    hard: Hard
+    risk: Risk
+    moves: Moves
+    yearly: Yearly
+    duals: Duals
+
+
+class State(NamedTuple):
+    z: Iterate
+    anchor: Iterate  # where the epoch began
+    cuts: Cuts
+    cut_penalty: Array  # T × C: turns the cuts' state into multipliers
+    rest: Array  # T: rounds since the hour last had a violated or an active cut
+    scale: Scale
+    iteration: Array
+    epoch: Array  # steps since the last restart
+
+    def cut_multipliers(self) -> Array:
+        """T × C, in kWh per unit of the row."""
+        return jnp.maximum(self.z.risk.cuts, 0) * self.cut_penalty
+
+
+# Which axis of each array is the hour, as a prefix of `State`.
+_ITERATE_AXES = Iterate._make((2, 2, 0, 2, None, None))
+_SCALE_AXES = Scale._make((None, None, None, 0))
+HOUR_AXES = State._make((_ITERATE_AXES, _ITERATE_AXES, 0, 0, 0, _SCALE_AXES, None, None))
+
+
+def reordered(state: State, order: Array) -> State:
+    """The state with its hours in another order."""
+
+    def take(axis: int | None, array: Array) -> Array:
+        return array if axis is None else jnp.take(array, order, axis, mode="clip")
+
+    return along(HOUR_AXES, take, state)
+
+
+def cold(data: Data, form: Form) -> State:
+    """Idle inverters, with no cuts and no prices."""
+    hours, network = data
+    count, samples, coordinates = hours.samples.shape
+    units = len(network.g_min)
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, form.dtype)
+
+    capacity = _first_guess(network)
+    sun = jnp.stack([hours.centre[:, 0], hours.half[:, 0], zeros(count)])
+    three, four = zeros(units, 3, count), zeros(units, len(CORNERS), count)
+    excess, moved, radii = norm(form).sizes(samples)
+    # Above the objective's slope, the price of distance leaves the samples where they are.
+    prices = jnp.stack([capacity.sum() + zeros(units) if form.joint else capacity, zeros(units)], 1)
+    z = Iterate(
+        x=Setpoints(capacity[:, None, None] * sun[None], three),
+        hard=Hard((four, four, four), Setpoints(three, three)),
+        risk=Risk(zeros(count, samples + 1), zeros(count, samples + 1), zeros(count, form.cuts)),
+        moves=Moves(zeros(units, excess, count), *[zeros(units, moved, count)] * 2),
+        yearly=Yearly(capacity, prices, zeros(units), zeros(units, samples)),
+        duals=Duals(zeros(units, samples + 1), zeros(units, 2, radii)),
+    )
+    slots = jnp.zeros((count, form.cuts), jnp.int32)
+    size = penalties.sizes(capacity, network)
+    return State(
+        z=z,
+        anchor=z,
+        cuts=Cuts(slots - 1, slots, zeros(count, form.cuts, coordinates)),
+        cut_penalty=zeros(count, form.cuts) + 1,
+        rest=jnp.zeros(count, jnp.int32),
+        scale=Scale(
+            zeros() + settings.PENALTY,
+            jnp.where(size > 0, size, 1),
+            zeros(units) + 1,
+            zeros(count) + 1,
+        ),
+        iteration=jnp.int32(0),
+        epoch=jnp.int32(0),
+    )
+
+
+def _first_guess(network: Network) -> Array:
+    """Each unit as large as it could be alone, then all shrunk until they fit together."""
+    size = penalties.size_alone(network)
+    rise = network.rows.p @ size
+    together = jnp.where(rise > 0, penalties.headroom(network) / rise, jnp.inf).min()
+    share = jnp.minimum(settings.START_ABOVE_PASSIVE * together, 1)
+    return jnp.clip(size * share, network.g_min, network.g_max)
+
+
+def warm(earlier: State, data: Data, form: Form) -> State:
+    """Another solve's state, made fit for this problem's rows, approach and bounds."""
+    state = resized(cast(earlier, form.dtype), form.cuts)
+    z, network = state.z, data.network
+    known = state.cuts.row < len(network.rows.constant)
+    risk = z.risk._replace(cuts=jnp.where(known, z.risk.cuts, 0))
+    yearly = z.yearly._replace(capacity=jnp.clip(z.yearly.capacity, network.g_min, network.g_max))
+    if form.approach == "robust":
+        risk = risk._replace(x=0 * risk.x, floor=0 * risk.floor)
+        yearly = yearly._replace(prices=yearly.prices.at[:, 1].set(0))
+    z = z._replace(risk=risk, yearly=yearly)
+    return state._replace(
+        z=z,
+        anchor=z,
+        cuts=state.cuts._replace(row=jnp.where(known, state.cuts.row, -1)),
+        iteration=jnp.int32(0),
+        epoch=jnp.int32(0),
+    )
+
+
+def resized(state: State, cuts: int) -> State:
+    """The state with a buffer of at least `cuts` slots."""
+    extra = max(cuts - state.cut_penalty.shape[1], 0)
+
+    def pad(array: Array, value: float) -> Array:
+        widths = [(0, 0), (0, extra)] + [(0, 0)] * (array.ndim - 2)
+        return jnp.pad(array, widths, constant_values=value)
+
+    z, anchor = (
+        it._replace(risk=it.risk._replace(cuts=pad(it.risk.cuts, 0)))
+        for it in (state.z, state.anchor)
+    )
+    held = jax.tree.map(pad, state.cuts, Cuts(-1, 0, 0))
+    return state._replace(z=z, anchor=anchor, cuts=held, cut_penalty=pad(state.cut_penalty, 1))
+
+
+def workspace(data: Data, form: Form, ones: Any = jnp.ones) -> qp.Factor:
+    """Room for the factorisations. It is handed from round to round, to spare the allocator."""
+    count, samples, _ = data.hours.samples.shape
+    size = 6 * len(data.network.g_min) + samples + 1
+    shapes = ((form.cuts, size), (form.cuts,), (size,), (form.cuts,), (form.cuts, form.cuts))
+    return qp.Factor(*(ones((count, *shape), form.dtype) for shape in shapes))

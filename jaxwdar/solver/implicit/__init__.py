@@ -1,0 +1,1 @@
+"""The implicit derivative: explicit rows, interior-point centring and the KKT solve."""

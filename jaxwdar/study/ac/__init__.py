@@ -1,0 +1,1 @@
+"""The AC correction of the linear model."""

@@ -1,0 +1,194 @@
+"""The linear model's error against the AC power flow, and the offsets that take it out."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxwdar.model.box import Box, as_planned
+from jaxwdar.model.limits import by_the_sun, limit_rows
+from jaxwdar.model.params import Params
+from jaxwdar.model.policy import Policy, output_at
+from jaxwdar.model.problem import Problem
+from jaxwdar.solver.binding import OperatingPoints
+from jaxwdar.study.case import Case
+from jaxwdar.study.limits.existing import out_of_reach, relaxation, worst_without_pv
+from jaxwdar.study.limits.rows import ac_rows
+
+# In the fit of an hour, the points that bind count most, and so does the hour's brightest sun,
+# where a row that does not bind yet is likeliest to.
+BINDING_WEIGHT = 10.0
+FLAT_SUN = 1e-8  # a variance of the sun below which no slope is fitted
+NARROW_SUN = 0.02  # in a box whose half-width is under this share of its top, no bend is
+SPAN = 3  # spanning points in an hour
+# Where the flow has no solution, the error is measured at these shares of the units' output.
+RETREATS = (0.7, 0.5, 0.25)
+AMPLE_ROOM = 0.02  # squared p.u.; the loads alone leave a smaller error than this
+POINTS_PER_BLOCK = 4096
+STEP = 0.01  # of the output, for a central difference
+
+
+class Points(NamedTuple):
+    """B outcomes inside the box. One that binds has its row; any other has −1."""
+
+    hour: np.ndarray
+    row: np.ndarray
+    eta: np.ndarray
+    load: np.ndarray  # B × L
+
+    def joined(self, other: "Points") -> "Points":
+        return Points(*map(np.concatenate, zip(self, other, strict=True)))
+
+    def apart_from(self, other: "Points", rows: int) -> "Points":
+        """Those whose row, in their hour, is not one of `other`'s."""
+        kept = ~np.isin(self.hour * rows + self.row, other.hour * rows + other.row)
+        return Points(*(part[kept] for part in self))
+
+
+class Measured(NamedTuple):
+    """Every row (B × K) at some points: its value with no offset, and what AC adds to that."""
+
+    linear: np.ndarray
+    error: np.ndarray
+    converged: np.ndarray  # B
+
+
+def spanning_points(problem: Problem, params: Params) -> Points:
+    """Every hour at its least, middle and most sun, with the mean load."""
+    sun = Box.around(as_planned(problem.replace(row_offset=None), params).eta)
+    eta = np.concatenate([sun.low, sun.centre, sun.high])
+    hour = np.arange(len(eta)) % problem.n_hours
+    return Points(hour, np.full(len(eta), -1), eta, problem.load.mean(axis=0)[hour])
+
+
+def measure(case: Case, params: Params, policy: Policy, points: Points) -> Measured:
+    """Run the AC flow at the points, with the units following `policy`."""
+    assert case.site is not None
+    flow, count = case.site.flow, len(points.hour)
+    p, q = output_at(case.problem, policy, points.hour, points.eta, points.load)
+    rows = jax.tree.map(np.asarray, limit_rows(case.problem, params))
+    slopes = np.hstack([rows.p, rows.q, rows.load]).T
+
+    def compared(share: float, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        inputs = (share * p[which], share * q[which], points.load[which])
+        linear = rows.constant + np.hstack(inputs) @ slopes
+        return linear, ac_rows(case, params, flow(*inputs, loading=False, rough=True)) - linear
+
+    if case.allowance is not None:
+        room = np.maximum(-worst_without_pv(case.problem, params), 0)
+        relaxed, ignored = relaxation(case), out_of_reach(case)
+    stored = np.empty((2, count, slopes.shape[1]), np.float32)
+    found = Measured(stored[0], stored[1], np.empty(count, bool))
+    for block in np.array_split(np.arange(count), math.ceil(count / POINTS_PER_BLOCK)):
+        found.linear[block], error = compared(1.0, block)
+        found.converged[block] = np.isfinite(error).all(axis=1)
+        for share in RETREATS:
+            if (lost := np.isnan(error).any(axis=1)).any():
+                # The error of a tangent grows with the square of the distance.
+                error[lost] = compared(share, block[lost])[1] / share**2
+        error[np.isnan(error)] = 0
+        if case.allowance is not None:
+            # Under "no-worse" the error that is there without PV must not break a limit by itself.
+            hour = points.hour[block]
+            near = room[hour].min(axis=1) < AMPLE_ROOM
+            error[near] -= np.fmax(compared(0.0, block[near])[1] - room[hour[near]], 0)
+            error = np.where(ignored, 0, error) - relaxed[hour]
+        found.error[block] = error
+    return found
+
+
+def rise_with_output(case: Case, cuts: OperatingPoints) -> np.ndarray:
+    """2 × K: how each thermal or export row rises with all real output, linearly and in AC.
+
+    Both are sums over the row's cuts, weighted by price. They are zero without the AC correction.
+    """
+    problem, rises = case.problem, np.zeros((2, case.problem.n_rows))
+    further = np.flatnonzero(cuts.row >= 2 * problem.n_voltages)
+    if case.site is None or not case.study.ac_correction or not len(further):
+        return rises
+    assert problem.dz_dp is not None
+    some = further[:: math.ceil(len(further) / POINTS_PER_BLOCK)]
+    p, q, load, row = cuts.p[some], cuts.q[some], cuts.load[some], cuts.row[some]
+    own = (np.arange(len(some)), row - 2 * problem.n_voltages)
+    low, high = (
+        case.site.flow((1 + step) * p, q, load, loading=False).rows[own] for step in (-STEP, STEP)
+    )
+    both = np.stack([(problem.dz_dp[own[1]] * p).sum(axis=1), (high - low) / (2 * STEP)])
+    np.add.at(rises.T, row, np.where(np.isfinite(both[1]), both * cuts.price[some], 0).T)
+    return rises
+
+
+def offsets_at(problem: Problem, points: Points, own_row: bool = False) -> np.ndarray:
+    """What the problem's offsets add at the points: to every row (B × K), or to each one's own."""
+    assert problem.row_offset is not None and problem.row_sun is not None
+    at, eta = (points[:2], points.eta) if own_row else (points.hour, points.eta[:, None])
+    line, bend = jax.tree.map(lambda a: a[at], (problem.row_sun, problem.row_bend))
+    return problem.row_offset[at] + by_the_sun(line, bend, eta)[0]
+
+
+def corrected(
+    problem: Problem, points: Points, error: np.ndarray, firm: np.ndarray | None = None
+) -> Problem:
+    """The problem with each row's error fitted, hour by hour, as a curve in the sun.
+
+    It is a parabola if the problem has a `row_bend`, and a line if not. The `spanning_points` come
+    last. `firm` indexes the points where the curve should be near the error; at any other that
+    has a row, it need only be no lower.
+    """
+    from scipy import sparse
+
+    hour, count = points.hour, problem.n_hours
+    own = np.flatnonzero(points.row >= 0)
+    firm = own if firm is None else firm
+    bend = np.zeros((count, problem.n_rows))
+    if problem.row_bend is not None:
+        bend = _bend(points.eta[-SPAN * count :], error[-SPAN * count :])
+    brightest = points.eta >= problem.eta.max(axis=0)[hour]
+    weight = np.where((points.row >= 0) | brightest, BINDING_WEIGHT, 1.0)
+    weight /= np.bincount(hour, weight, count)[hour]
+    mean_sun = np.bincount(hour, weight * points.eta, count)
+    spread = points.eta - mean_sun[hour]
+    variance = np.bincount(hour, weight * spread**2, count)
+
+    def summed(factor: np.ndarray) -> np.ndarray:
+        """Each hour's weighted sum of the error that the bend leaves."""
+        by_hour = sparse.csr_array((factor, (hour, np.arange(len(hour)))), (count, len(hour)))
+        return by_hour @ error - (by_hour @ points.eta**2)[:, None] * bend
+
+    slope = summed(weight * spread) / (variance + FLAT_SUN)[:, None]
+    shift = summed(weight) - slope * mean_sun[:, None]
+
+    # Where a row binds, centre it between its own points: the largest mismatch is what counts.
+    def extreme(ufunc: np.ufunc, which: np.ndarray) -> np.ndarray:
+        place, found = (hour[which], points.row[which]), np.full(shift.shape, np.nan)
+        curve = by_the_sun(slope[place], bend[place], points.eta[which])[0]
+        ufunc.at(found, place, error[which, place[1]] - curve)
+        return found
+
+    most, least = extreme(np.fmax, own), extreme(np.fmin, firm)
+    shift = np.where(np.isnan(most), shift, (most + np.fmin(most, least)) / 2)
+    kept = None if problem.row_bend is None else bend
+    return problem.replace(row_offset=shift, row_sun=slope, row_bend=kept)
+
+
+def room_to_centre(
+    problem: Problem, cuts: Points, understated: np.ndarray, allowed: np.ndarray
+) -> np.ndarray:
+    """How far (T × K) to lower each row that is too cautious by more than `allowed` (K) at a cut.
+
+    That centres it between the hour's cuts, at which it is `understated` by so much.
+    """
+    most, least = np.full((2, problem.n_hours, problem.n_rows), np.nan)
+    np.fmax.at(most, cuts[:2], understated)
+    np.fmin.at(least, cuts[:2], understated)
+    return np.where(-least > allowed, np.maximum(-(most + least) / 2, 0), 0)
+
+
+def _bend(eta: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The second difference (T × K) of the error at the spanning points."""
+    low, _, high = eta.reshape(SPAN, -1)
+    dark, middle, bright = error.reshape(SPAN, len(low), -1)
+    half = (high - low) / 2
+    wide = half > NARROW_SUN * np.maximum(high, NARROW_SUN)
+    return (dark - 2 * middle + bright) * (wide / (2 * np.where(wide, half, 1) ** 2))[:, None]

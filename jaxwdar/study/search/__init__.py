@@ -1,0 +1,1 @@
+"""Many solves of one case: sweeps and tuning."""

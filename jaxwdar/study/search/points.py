@@ -1,0 +1,179 @@
+"""One case solved at one set of parameters after another: what a sweep and a tuning share."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxwdar import Solution
+from jaxwdar.errors import InputError
+from jaxwdar.model.params import PARAMETERS, Params
+from jaxwdar.solver.solution import Progress
+from jaxwdar.study.ac.correction import solve_case
+from jaxwdar.study.assess import solver_options
+from jaxwdar.study.assessment import Assessment, Correction, OutOfSample, Replay
+from jaxwdar.study.case import Case
+from jaxwdar.study.limits.existing import allowance_warning, existing_violations, with_allowance
+from jaxwdar.study.limits.failures import infeasible_message, unconverged_message
+from jaxwdar.study.limits.shadow_prices import sensitivity_table
+from jaxwdar.study.settings import Study
+from jaxwdar.study.wording import counted
+from jaxwdar.study.writing import write_csv
+
+DEPTH_UNITS = {"voltage": "_pu", "thermal": "_percent", "export": "_kw", "other": ""}
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The figures at one set of parameters, without the policy and the solver's large state."""
+
+    params: Params
+    status: str  # "solved", "infeasible" or "not_converged"
+    message: str
+    capacity_kw: float | None  # None unless solved: a last iterate is no point of a curve
+    energy_kwh: float | None
+    iterations: int
+    correction: Correction | None
+    sensitivities: dict[str, dict[str, float]] | None
+    replay: OutOfSample | None  # in a sweep the test years; in a tuning the validation years
+
+    @staticmethod
+    def of(found: Assessment) -> "Point":
+        solved = found.status == "solved"
+        return Point(
+            found.case.study.params,
+            found.status,
+            found.message,
+            found.capacity_kw if solved else None,
+            found.energy_kwh if solved else None,
+            found.iterations,
+            found.correction,
+            found.sensitivities,
+            found.test,
+        )
+
+    @property
+    def judged(self) -> Replay | None:
+        """The replay that counts: in AC if the model was corrected to it, else in the model."""
+        if self.replay is None:
+            return None
+        return self.replay.linear if self.correction is None else self.replay.ac
+
+    def value(self, name: str) -> Any:
+        return getattr(self.params, name)
+
+    def record(self, years: str) -> dict[str, Any]:
+        """A row of a table. `years` names the replay; what the point lacks has no column."""
+        row = {name: self.value(name) for name in ("approach", *PARAMETERS)}
+        figures = ("status", "capacity_kw", "energy_kwh", "iterations")
+        row |= {name: getattr(self, name) for name in figures}
+        for output, slopes in (self.sensitivities or {}).items():
+            row |= {f"d_{output}_d_{name}": slope for name, slope in slopes.items()}
+        if self.correction is not None:
+            row |= {"ac_rounds": self.correction.rounds, "ac_settled": self.correction.settled}
+        if self.replay is not None:
+            row[f"{years}_energy_kwh"] = float(self.replay.energy_kwh.mean())
+            row[f"{years}_curtailed_share"] = self.replay.curtailed_share
+            for model, replay in self.replay.models.items():
+                prefix = f"{years}_{model.lower()}"
+                row[f"{prefix}_violation_share"] = replay.violation_share
+                for kind, breach in replay.breaches.items():
+                    row[f"{prefix}_worst_{kind}{DEPTH_UNITS[kind]}"] = breach.worst
+        return row | {"message": " ".join(self.message.split())}
+
+
+class Walk:
+    """Solves a case again and again, from the last solution and its AC correction."""
+
+    def __init__(
+        self, case: Case, devices: int = 1, progress: Callable[[Progress], None] | None = None
+    ) -> None:
+        self.options = solver_options(case.study, devices)
+        self._case, self._progress = case, progress
+        self._warm: Solution | None = None
+
+    def solve(self, **values: Any) -> Assessment:
+        """The case with these parameters changed. It is neither tested nor differentiated."""
+        study = self._case.study.replace(**values)
+        params = study.params
+        case = with_allowance(self._case.replace(study=study), params)
+        if study.existing_violations == "stop" and (message := existing_violations(case, params)):
+            return Assessment(case, "infeasible", message=message)
+        case, solution, iterations, correction = solve_case(
+            case, params, self.options, warm=self._warm, progress=self._progress
+        )
+        status, message = str(solution.status), ""
+        if status == "solved":
+            self._case, self._warm = case, solution
+        elif status == "infeasible":
+            message = infeasible_message(case, params, solution)
+        else:
+            message = unconverged_message(solution)
+        return Assessment(case, status, solution, iterations, 0.0, message, correction=correction)
+
+    def with_slopes(self, found: Assessment) -> Assessment:
+        from jaxwdar.solver.sensitivities import gradients
+
+        assert found.solution is not None
+        case, params = found.case, found.case.study.params
+        slopes = gradients(case.problem, params, found.solution, self.options)
+        return dataclasses.replace(found, sensitivities=sensitivity_table(case, params, slopes))
+
+
+def require_full(study: Study, command: str, *, derivatives: bool) -> None:
+    """Refuse the settings that a sweep or a tuning cannot honour."""
+    if study.quick:
+        raise InputError(f"{command} solves every hour. Leave quick out, or give fewer hours.")
+    if derivatives and (study.norm, study.master) != ("l1", "separable"):
+        raise InputError(
+            f"{command} needs derivatives here, and they need norm l1 and master separable. "
+            "Leave those two settings out."
+        )
+
+
+def write_points(path: Path, case: Case, records: Sequence[dict[str, Any]]) -> None:
+    """A tidy table: one row a point, with empty cells for what a point lacks."""
+    header = list(dict.fromkeys(name for record in records for name in record if name != "message"))
+    data = "synthetic" if case.synthetic else "supplied"
+    rows = ([*map(record.get, header), data, record["message"]] for record in records)
+    write_csv(path, [*header, "data", "message"], rows)
+
+
+def values_text(point: Point, names: tuple[str, ...]) -> str:
+    """Such as "epsilon 0.01, beta 0.1"."""
+    return ", ".join(
+        f"{name} {point.value(name):g}" if name in PARAMETERS else point.value(name)
+        for name in names
+    )
+
+
+def correction_note(case: Case) -> list[str]:
+    """What is done about the AC correction when one case is solved many times."""
+    if case.site is None:
+        return []
+    if not case.study.ac_correction:
+        return [
+            "Every point holds in the linear model, and violations are judged there; the AC "
+            "figures stand beside them (--ac-correction)."
+        ]
+    return [
+        "Every point has its own AC correction, started from that of the point before, and "
+        "violations are judged in AC. Slopes hold the correction fixed."
+    ]
+
+
+def walk_warnings(case: Case, points: list[Point]) -> list[str]:
+    warnings = [*case.warnings, *allowance_warning(case, case.study.params)]
+    unsettled = sum(p.correction is not None and not p.correction.settled for p in points)
+    if unsettled:
+        warnings.append(
+            f"The AC correction did not settle at {counted(unsettled, 'point')}: judge those by "
+            "their AC figures."
+        )
+    if stuck := sum(point.status == "not_converged" for point in points):
+        warnings.append(
+            f"The solver did not converge at {counted(stuck, 'point')}. Raise --max-iterations, "
+            "or loosen --tolerance."
+        )
+    return warnings
