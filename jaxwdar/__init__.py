@@ -4,11 +4,13 @@ Importing the package switches JAX to 64-bit numbers, which the audit and the de
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 
 from jaxwdar import importing
+
+__version__ = "0.2.0"
 
 jax.config.update("jax_enable_x64", True)
 importing.install()
@@ -22,8 +24,18 @@ from jaxwdar.solver.api import solve  # noqa: E402
 from jaxwdar.solver.settings import Options  # noqa: E402
 from jaxwdar.solver.solution import Solution  # noqa: E402
 
+if TYPE_CHECKING:
+    from jaxwdar.report.saving import save_results
+    from jaxwdar.study.assess import assess
+    from jaxwdar.study.assessment import Assessment
+    from jaxwdar.study.check import check
+    from jaxwdar.study.search.sweep import sweep
+    from jaxwdar.study.search.tune import tune
+    from jaxwdar.study.settings import Study
+    from jaxwdar.study.study_file import load_study
+
 # Loaded on first use: a program that only solves need not import pandas or OpenDSS.
-_STUDY = {
+_ON_FIRST_USE = {
     "Assessment": "study.assessment",
     "Study": "study.settings",
     "assess": "study.assess",
@@ -34,14 +46,8 @@ _STUDY = {
     "tune": "study.search.tune",
 }
 
-
-def __getattr__(name: str) -> Any:
-    if name not in _STUDY:
-        raise AttributeError(f"module 'jaxwdar' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"jaxwdar.{_STUDY[name]}"), name)
-
-
 __all__ = [
+    "Assessment",
     "Audit",
     "InputError",
     "Options",
@@ -49,6 +55,23 @@ __all__ = [
     "Policy",
     "Problem",
     "Solution",
+    "Study",
+    "assess",
     "audit",
+    "check",
+    "load_study",
+    "save_results",
     "solve",
+    "sweep",
+    "tune",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ON_FIRST_USE:
+        raise AttributeError(f"module 'jaxwdar' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"jaxwdar.{_ON_FIRST_USE[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *_ON_FIRST_USE})

@@ -71,5 +71,10 @@ ALIASES = {
     "study.tune": "study.search.tune",
     "study.tune_results": "results.tuning",
     "study.validation": "study.search.surrogate",
+    "study.search:FIRST_REACH": "study.search.trust_region:FIRST_RADIUS",
+    "study.search:LAST_REACH": "study.search.trust_region:LAST_RADIUS",
+    "study.search:PULL": "study.search.trust_region:ENERGY_WEIGHT",
+    "study.search:STIFFNESS": "study.search.trust_region:PENALTY",
+    "study.search:Slopes": "study.search.trust_region:Tangent",
     "study.results:problem_size": "study.case:problem_size",
 }

@@ -54,3 +54,8 @@ def test_what_never_existed_is_still_an_error():
         importlib.import_module("jaxwdar.solver.simplex")
     with pytest.raises(ImportError):
         from jaxwdar.solver.admm import simplex  # noqa: F401
+
+
+def test_the_public_names_are_listed_and_load():
+    assert set(RELEASED["jaxwdar"]) <= set(jaxwdar.__all__) <= set(dir(jaxwdar))
+    assert all(getattr(jaxwdar, name).__doc__ for name in jaxwdar.__all__)

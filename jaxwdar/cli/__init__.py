@@ -2,16 +2,21 @@
 
 import argparse
 import os
+import re
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import NoReturn
 
+from jax.errors import JaxRuntimeError
+
+from jaxwdar import __version__
 from jaxwdar.cli import assess, check, export, sweep, tune
 from jaxwdar.cli.console import BAD_INPUT, INTERRUPTED, say, speaking
 from jaxwdar.errors import InputError
 
 COMMANDS = (assess, check, sweep, tune, export)
+# XLA has one exception for everything, and tells the kinds apart in its text.
+_EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -23,19 +28,25 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     parser = _Parser(prog="jaxwdar", description="Solar hosting capacity under uncertainty.")
-    parser.add_argument("--version", action="version", version=f"jaxwdar {version('jaxwdar')}")
+    parser.add_argument("--version", action="version", version=f"jaxwdar {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in COMMANDS:
         command.register(commands)
     try:
         with speaking():
-            args = parser.parse_args(argv)
+            words = list(sys.argv[1:] if argv is None else argv)
+            args = parser.parse_args(words, argparse.Namespace(words=words))
             return args.run(args)
     except InputError as error:
         say(f"error: {error}")
         return BAD_INPUT
-    except MemoryError:
-        say("error: the study does not fit in memory. Use fewer hours, years or candidates.")
+    except (MemoryError, JaxRuntimeError) as error:
+        if isinstance(error, JaxRuntimeError) and not _EXHAUSTED.search(str(error)):
+            raise
+        say(
+            "error: the study does not fit in memory. Earlier results are as they were. Add "
+            "--quick or fewer --zones, or use fewer hours, years or candidates."
+        )
         return BAD_INPUT
     except KeyboardInterrupt:
         say("Interrupted. Earlier results are as they were; an assess resumes if run again.")

@@ -1,12 +1,12 @@
 """The report of an assessment, a sweep or a tuning: one HTML file that needs no other."""
 
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
+from jaxwdar import __version__
 from jaxwdar.report import answer, search_charts, solution_charts
 from jaxwdar.report.charts import Chart, writable
 from jaxwdar.report.feeder_map import feeder_map
@@ -105,7 +105,7 @@ def _render(
     page = _TEMPLATES.get_template(template).render(
         found=found,
         command=command,
-        version=version("jaxwdar"),
+        version=__version__,
         labels=labels_of(found.case),
         notes=[*notes, *tables.assumptions(found.case)],
         settings=_setting_rows(found.case, varied),

@@ -1,6 +1,5 @@
 """The policy as a table for an inverter's controller, and as an OpenDSS script for one hour."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +15,7 @@ from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import suggestion
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.wording import amount
-from jaxwdar.study.writing import write_csv
+from jaxwdar.study.writing import write_tables
 from jaxwdar.text import listed
 
 POLICY_VERSION = 1
@@ -32,14 +31,9 @@ def write_policy_table(path: Path, case: Case, policy: Policy) -> None:
     columns = {name: np.asarray(getattr(policy, name)) for name in POLICY_ARRAYS}
     for name, box in (("eta", sun), ("load_kw", load)):
         columns |= {f"{name}_{part}": getattr(box, part) for part in ("forecast", "low", "high")}
-    numbers = np.stack(np.broadcast_arrays(*columns.values()), axis=-1)
-
-    def rows() -> Iterator[list]:
-        for unit, name in enumerate(case.unit_names):
-            for label, values in zip(case.hour_labels, numbers[:, unit].tolist(), strict=True):
-                yield [name, label, *values]
-
-    write_csv(path, ["unit", "hour", *columns], rows())
+    by_unit = zip(*(column.T for column in np.broadcast_arrays(*columns.values())), strict=True)
+    tables = zip(case.unit_names, map(np.column_stack, by_unit), strict=True)
+    write_tables(path, ["unit", "hour", *columns], case.hour_labels, tables)
 
 
 def hour_script(case: Case, policy: Policy, hour: int, year: str = FORECAST) -> str:

@@ -3,20 +3,19 @@
 import dataclasses
 import shlex
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxwdar import __version__
 from jaxwdar.model.audit import LIMITS
-from jaxwdar.model.params import PARAMETERS
 from jaxwdar.model.problem import Problem
 from jaxwdar.model.problem_file import write_arrays
 from jaxwdar.results.export import POLICY_ARRAYS, POLICY_VERSION, hour_script, write_policy_table
 from jaxwdar.study.assessment import Assessment, OutOfSample, Replay, labels_of
 from jaxwdar.study.case import Case, problem_size
-from jaxwdar.study.settings import as_list, is_path
+from jaxwdar.study.settings import MODEL_KEYS, as_list, is_path
 from jaxwdar.study.study_file import study_text
 from jaxwdar.study.wording import planner_slopes
 from jaxwdar.study.writing import write_csv, write_json
@@ -109,10 +108,10 @@ def summary(assessment: Assessment) -> dict[str, Any]:
 
 def summary_head(case: Case, status: str) -> dict[str, Any]:
     """What the `summary.json` of every command begins with."""
-    chosen = (*PARAMETERS, "beta_curtailment", "approach", "norm", "master", "tolerance")
+    chosen = (*MODEL_KEYS, "zones", "tolerance")
     return {
         "format_version": FORMAT_VERSION,
-        "jaxwdar_version": version("jaxwdar"),
+        "jaxwdar_version": __version__,
         "source": case.name,
         "status": status,
         "synthetic": case.synthetic,

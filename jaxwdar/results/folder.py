@@ -50,18 +50,24 @@ class ResultsFolder:
             files = {entry.name: _checksum(entry) for entry in sorted(draft.iterdir())}
             manifest = {"format_version": FORMAT_VERSION, "sha256": files}
             (draft / MANIFEST).write_text(json.dumps(manifest, indent=1), encoding="utf-8")
-            self._swap(draft)
-        except OSError as error:
-            raise self._refusal(f"cannot be written ({error.strerror})") from None
-        finally:
+        except BaseException as error:
             shutil.rmtree(draft, ignore_errors=True)
-
-    def _swap(self, draft: Path) -> None:
+            if isinstance(error, OSError):
+                raise self._refusal(f"cannot be written ({error.strerror})") from None
+            raise
+        # The results are finished, so from here on no failure may remove them.
         try:
             self._check_contents()
+            self._swap(draft)
         except InputError as error:
-            kept = draft.rename(self.path.with_name(f"{self.path.name}-{draft.name[-8:]}"))
-            raise InputError(f"{error} This run's results are in {kept}.") from None
+            raise InputError(f"{error} This run's results are in {self._keep(draft)}.") from None
+        except OSError as error:
+            raise InputError(
+                f"{self.shown}: the results folder cannot be replaced ({error.strerror}). Close "
+                f"any of its files that are open. This run's results are in {self._keep(draft)}."
+            ) from None
+
+    def _swap(self, draft: Path) -> None:
         old = self._beside(f"old-{uuid.uuid4().hex[:8]}")
         try:
             if self.path.exists():
@@ -72,6 +78,13 @@ class ResultsFolder:
             if old.exists() and not self.path.exists():
                 old.rename(self.path)
         shutil.rmtree(old, ignore_errors=True)
+
+    def _keep(self, draft: Path) -> Path:
+        """Where finished results stay if they cannot take this folder's place."""
+        try:
+            return draft.rename(self.path.with_name(f"{self.path.name}-{draft.name[-8:]}"))
+        except OSError:
+            return draft
 
     def _check_place(self, inputs: Iterable[Path]) -> None:
         if Path.cwd().resolve().is_relative_to(self.path):

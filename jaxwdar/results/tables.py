@@ -9,12 +9,11 @@ from jaxwdar.study.wording import amount, counted, percent
 
 Rows = list[list[str]]
 
+# The reported energy and capacity are the audit's own, so they have no row to be checked in.
 AUDIT_ROWS = {
     "hard": "hard constraints, share of a unit's capacity",
     "network": "worst-case CVaR of the limits, squared p.u.",
     "budget": "worst-case CVaR of curtailment, share of energy",
-    "energy": "reported energy against the policy's",
-    "capacity": "reported capacity against the policy's",
 }
 
 

@@ -34,6 +34,7 @@ def with_defaults(study: Study) -> Study:
         "existing_violations": "stop" if full else "mend",
         "polygon": "inscribed" if own else "paper",
         "hours": None if own else PAPER_HOURS,
+        "zones": "auto",
     }
     given = study.settings()
     return study.replace(**{key: value for key, value in defaults.items() if given[key] is None})

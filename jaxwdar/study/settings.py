@@ -21,7 +21,10 @@ from jaxwdar.series.settings import SeriesSettings
 LIMIT_KINDS = ("voltage", "thermal")
 EXISTING = ("stop", "no-worse", "mend")
 POLYGONS = ("inscribed", "paper")
+COUNT = "N"  # among a setting's choices: any whole number from 1 up
+ZONES = ("auto", "none", COUNT)
 PATH_KEYS = ("source", "pv", "load", "out")
+MODEL_KEYS = (*PARAMETERS, "beta_curtailment", "approach", "norm", "master", "allocation")
 _RISK = Params()
 
 Names = tuple[str, ...]
@@ -103,11 +106,12 @@ class Study:
         "sizes for the most energy, the same for all, or in proportion to each unit's load",
         ALLOCATIONS,
     )
-    zones: str | None = _setting(
+    zones: str | int | None = _setting(
         None,
         "run",
         "let electrically alike units share a policy: auto, none, or a number of zones (default: "
         "auto on a feeder, none on a problem file)",
+        ZONES,
     )
     default_ratings: bool = _setting(
         True, "feeder", "limit branches whose rating is only the engine's default"
@@ -154,8 +158,7 @@ class Study:
 
     @property
     def params(self) -> Params:
-        names = (*PARAMETERS, "beta_curtailment", "approach", "norm", "master", "allocation")
-        return Params(**{name: getattr(self, name) for name in names})
+        return Params(**{name: getattr(self, name) for name in MODEL_KEYS})
 
     @property
     def input_paths(self) -> list[Path]:
@@ -198,6 +201,8 @@ def as_list(value: Any) -> list[Any]:
 def _typed(spec: dataclasses.Field, value: Any) -> Any:
     """The value as the setting's own type, or an `InputError`."""
     kind, choices = value_type(spec), spec.metadata["choices"]
+    if choices and COUNT in choices and str(value).isdecimal() and int(value) > 0:
+        return int(value)
     if kind is Any or (value is None and spec.default is None):
         return value
     number = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -217,7 +222,8 @@ def _typed(spec: dataclasses.Field, value: Any) -> Any:
         if not choices:
             return value
         for choice in choices:
-            if value.lower().replace("_", "-") == choice.lower():
+            if choice != COUNT and value.lower().replace("_", "-") == choice.lower():
                 return choice
     wanted = f"one of {', '.join(choices)}" if choices else _WANTED[kind]
-    raise InputError(f"{spec.name} is {value!r}: give {wanted}.")
+    count = f", where {COUNT} is a whole number from 1 up" * (COUNT in (choices or ()))
+    raise InputError(f"{spec.name} is {value!r}: give {wanted}{count}.")

@@ -1,9 +1,11 @@
 """Strict JSON, and CSV in which a name from a user's file stays text."""
 
 import csv
+import io
 import json
 import math
 import os
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -42,6 +44,36 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) 
         writer = csv.writer(stream)
         writer.writerow(map(_cell, header))
         writer.writerows(map(_cell, row) for row in rows)
+
+
+def write_tables(
+    path: Path,
+    header: Sequence[str],
+    labels: Sequence[str],
+    tables: Iterable[tuple[str, np.ndarray]],
+) -> None:
+    """Named tables of numbers, one below another: each row is a name, a label and its numbers.
+
+    The file is as `write_csv` would write it, but millions of rows take seconds.
+    """
+    write_csv(path, header, ())
+    heads, numbers = list(map(_text, labels)), ",".join([f"%.{CSV_DIGITS}g"] * (len(header) - 2))
+    with path.open("a", newline="", encoding="utf-8") as stream:
+        for name, table in tables:
+            lines = [numbers % tuple(row) for row in (table + 0.0).tolist()]
+            if not np.isfinite(table).all():
+                lines = [re.sub("nan|-?inf", "", line) for line in lines]
+            first = _text(name)
+            stream.writelines(
+                f"{first},{head},{line}\r\n" for head, line in zip(heads, lines, strict=True)
+            )
+
+
+def _text(value: str) -> str:
+    """One cell as it stands in the file."""
+    stream = io.StringIO()
+    csv.writer(stream).writerow([_cell(value)])
+    return stream.getvalue().removesuffix("\r\n")
 
 
 def _cell(value: Any) -> Any:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -82,6 +83,9 @@ def test_quick_mode_is_never_called_solved(run, problem):
         (["line.npz", "--epsilon", "-1"], "epsilon"),
         (["line.npz", "--v-min", "1.1"], "v_min"),
         (["line.npz", "--tolerance", "nan"], "tolerance"),
+        (["line.npz", "--zones", "0"], "whole number from 1 up"),
+        (["line.npz", "--zones", "n"], "auto, none"),
+        (["line.npz", "--allocation", "fair"], "equal, proportional"),
         (["line.npz", "--min-kw", "100"], "above its largest"),
         (["line.npz", "--pv", "sun.csv"], "pv does not apply to a problem file"),
         (["line.npz", "--norm", "l2", "--sensitivities"], "norm l1"),
@@ -107,3 +111,12 @@ def test_a_problem_file_imports_no_reader(run, problem):
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert "2 units" in done.stdout
+
+
+def test_a_device_that_runs_out_of_memory_gets_a_message(run, problem, monkeypatch):
+    def exhausted(*args, **kwargs):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: failed to allocate 40 GiB")
+
+    monkeypatch.setattr(jaxwdar.cli.assess, "assess", exhausted)
+    done = run("assess", problem)
+    assert done.code == 2 and "does not fit in memory" in done.err and "--quick" in done.err

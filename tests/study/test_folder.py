@@ -17,6 +17,10 @@ def contents(folder):
     return {p.name: p.read_text() for p in folder.iterdir() if p.name != MANIFEST}
 
 
+def kept_in(refusal):
+    return Path(str(refusal.value).partition("results are in ")[2].removesuffix("."))
+
+
 def test_a_later_run_replaces_the_folder_whole(tmp_path):
     out = tmp_path / "deep" / "results"
     write(out, a="1", b="1")
@@ -45,9 +49,26 @@ def test_a_failed_swap_puts_the_earlier_folder_back(tmp_path, monkeypatch):
         return rename(self, target)
 
     monkeypatch.setattr(Path, "rename", full_disk)
-    with pytest.raises(InputError, match="No space left"):
+    with pytest.raises(InputError, match="No space left") as refusal:
         write(tmp_path / "out", a="2")
     assert contents(tmp_path / "out") == {"a": "1"}
+    assert contents(kept_in(refusal)) == {"a": "2"}
+
+
+def test_finished_results_are_kept_when_an_open_file_locks_the_folder(tmp_path, monkeypatch):
+    write(tmp_path / "out", a="1")
+    rename = Path.rename
+
+    def locked(self, target):
+        if self.name == "out":
+            raise PermissionError(13, "Access is denied")
+        return rename(self, target)
+
+    monkeypatch.setattr(Path, "rename", locked)
+    with pytest.raises(InputError, match="Close any of its files") as refusal:
+        write(tmp_path / "out", a="2")
+    assert contents(tmp_path / "out") == {"a": "1"}
+    assert kept_in(refusal).name.startswith("out-") and contents(kept_in(refusal)) == {"a": "2"}
 
 
 @pytest.mark.parametrize("earlier", [True, False])

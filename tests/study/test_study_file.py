@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from jaxwdar.errors import InputError
 from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study, study_text
-from jaxwdar.study.writing import json_text, write_csv
+from jaxwdar.study.writing import json_text, write_csv, write_tables
 
 TEXT = """source = "grid/Master.dss"
 pv = 'solar\\years'
@@ -82,6 +82,16 @@ def test_names_stay_text_and_numbers_stay_numbers(tmp_path):
     write_csv(tmp_path / "a.csv", ["=h", "x"], [[name, np.float64(-1.5)] for name in names])
     with (tmp_path / "a.csv").open(newline="") as stream:
         assert list(csv.reader(stream)) == [["'=h", "x"], *([f"'{n}", "-1.5"] for n in names)]
+
+
+@given(st.text(min_size=1), st.lists(st.tuples(st.floats(), st.floats()), min_size=1, max_size=3))
+def test_the_quick_writer_agrees_with_the_csv_module(tmp_path_factory, name, rows):
+    folder, labels = tmp_path_factory.mktemp("csv"), [f"{name},{k}" for k in range(len(rows))]
+    write_tables(folder / "a", list("nhxy"), labels, [(name, np.array(rows))])
+    write_csv(
+        folder / "b", list("nhxy"), [[name, a, *b] for a, b in zip(labels, rows, strict=True)]
+    )
+    assert (folder / "a").read_bytes() == (folder / "b").read_bytes()
 
 
 def test_json_is_strict():

@@ -1,8 +1,8 @@
-"""Years set aside for tuning, and a smooth stand-in for the violations in them.
+"""Years set aside for tuning, and a smooth surrogate for the violations in them.
 
 "At most k hours are violated" says that the (k+1)-th worst hour is within its limits, and a limit
 on the depth says the like of the worst hour. So every target bounds one of the sorted hours, and
-the stand-in is a weighted mean of the hours around that one. Unlike a smoothed count, it keeps its
+the surrogate is a weighted mean of the hours around that one. Unlike a smoothed count, it keeps its
 slope where nothing is violated.
 """
 
@@ -88,7 +88,7 @@ def set_aside(case: Case, share: float) -> Split:
 def linearise(
     found: Assessment, replay: Replay, goal: Goal, years: SampleSet, options: Options
 ) -> Linearised:
-    """Differentiate the energy and the stand-ins, through the solve and the control law."""
+    """Differentiate the energy and the surrogates, through the solve and the control law."""
     case, solution, params = found.case, found.solution, found.case.study.params
     assert solution is not None
     watched = watched_rows(case, goal)

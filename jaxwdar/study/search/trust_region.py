@@ -1,44 +1,41 @@
 """Where a tuning looks next. Places are in the unit cube of `goal.Space`; nothing here solves."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
+from scipy.optimize import lsq_linear
 
-from jaxwdar.model.arrays import Array
-
-# The furthest that a coordinate moves: at first, and in the last step once the targets have been
-# both met and missed. A turn halves it.
-FIRST_REACH = 0.35
-LAST_REACH = 0.08
+# The trust radius, the furthest that a coordinate moves: at first, and in the last step once the
+# targets have been both met and missed. A turn halves it.
+FIRST_RADIUS = 0.35
+LAST_RADIUS = 0.08
 SMALLEST_MOVE = 0.004
 # The true count is a staircase: aiming at its very edge would miss half the time.
 MARGIN = 0.012
-PULL = 4.0  # of the energy, in reaches: a step along a target is this times the sine between them
-STIFFNESS = 400.0  # of the penalty on a missed target
-# Where a limit is slack the policy is not unique, and a stand-in's slope tells the way better than
-# the distance. So distances are doubled for each step that stays on one side of the targets.
+ENERGY_WEIGHT = 4.0  # in radii: a step along a target is this times the sine between them
+PENALTY = 400.0  # on the square of a missed target
+# Where a limit is slack, a surrogate's gradient tells the way better than the distance. So
+# distances are doubled for each step that stays on one side of the targets.
 MOST_GAIN = 16.0
 MEMORY = 0.3  # the share of the last step's direction that is kept in each target's
-MOMENTUM = 0.9
-INNER_STEPS = 2000
 NARROWEST_BRACKET = 1e-3
 
 
-class Slopes(NamedTuple):
-    energy: np.ndarray  # by each coordinate
+class Tangent(NamedTuple):
+    """The energy and the targets to first order."""
+
+    energy: np.ndarray  # the gradient, by each coordinate
     excess: np.ndarray  # over each target; positive where it is missed
     excess_slope: np.ndarray  # targets × coordinates
 
 
 class Trial(NamedTuple):
-    """What a solve showed. The slopes cost as much again, so they are found only when asked for."""
+    """What a solve showed. The gradients cost as much again, so they are found only on request."""
 
     met: bool
-    slopes: Callable[[], Slopes]
+    slopes: Callable[[], Tangent]
 
 
 class Capacity(NamedTuple):
@@ -51,7 +48,8 @@ def climb(attempt: Callable[[np.ndarray], Trial | None], place: np.ndarray, step
 
     Returns whether the search came to rest before its steps ran out.
     """
-    course, met = _Course(steps), False
+    optimiser, met = trust_region(steps), False
+    state: Any = optimiser.init(place)
     solved_at = np.ones_like(place)  # a bolder problem is feasible if any is
     for step in range(steps):
         trial, left = attempt(place), steps - step - 1
@@ -59,10 +57,10 @@ def climb(attempt: Callable[[np.ndarray], Trial | None], place: np.ndarray, step
         if not left:
             break
         if trial is None:
-            ahead = (place + solved_at) / 2
-            course.reach /= 2
+            ahead, state = (place + solved_at) / 2, state._replace(radius=state.radius / 2)
         else:
-            solved_at, ahead = place, course.ahead(place, trial, step)
+            move, state = optimiser.update(trial.slopes(), state, place, met=trial.met, step=step)
+            solved_at, ahead = place, np.clip(np.asarray(optax.apply_updates(place, move)), 0, 1)
         at_rest = np.abs(ahead - place).max() < SMALLEST_MOVE
         if trial is not None and not met and (at_rest or left == 1) and place.any():
             # Before saying that the targets cannot be met, try the most cautious values of all.
@@ -73,38 +71,48 @@ def climb(attempt: Callable[[np.ndarray], Trial | None], place: np.ndarray, step
     return False
 
 
-class _Course:
-    """What the steps so far have taught about how far to trust the next slopes."""
+class TrustState(NamedTuple):
+    """What the steps so far have taught about how far to trust the next gradients."""
 
-    def __init__(self, steps: int) -> None:
-        self.reach, self._gain = FIRST_REACH, 1.0
-        self._schedule = optax.linear_schedule(FIRST_REACH, LAST_REACH, max(steps - 2, 1))
-        self._sides: set[bool] = set()
-        self._last: tuple[bool, np.ndarray, np.ndarray] | None = None
+    move: np.ndarray  # the last one
+    radius: float = FIRST_RADIUS
+    gain: float = 1.0
+    met: bool | None = None  # whether the last place met the targets
+    crossed: bool = False  # whether they have been both met and missed
+    normals: np.ndarray | None = None
 
-    def ahead(self, place: np.ndarray, trial: Trial, step: int) -> np.ndarray:
-        slopes = _normalised(trial.slopes())
-        met, move, normals = self._last or (None, np.zeros_like(place), slopes.excess_slope)
-        normals = _unit(MEMORY * normals + (1 - MEMORY) * slopes.excess_slope)
-        self._gain = min(2 * self._gain, MOST_GAIN) if met == trial.met else max(self._gain / 2, 1)
-        slopes = Slopes(slopes.energy, self._gain * slopes.excess, normals)
-        self._sides.add(trial.met)
-        if len(self._sides) > 1:
-            self.reach = min(self.reach, float(self._schedule(step)))
-        ahead = np.asarray(_best_nearby(place, slopes, self.reach))
-        if (ahead - place) @ move < 0:
-            self.reach /= 2
-            ahead = np.asarray(_best_nearby(place, slopes, self.reach))
-        self._last = (trial.met, ahead - place, normals)
-        return ahead
+
+def trust_region(steps: int) -> optax.GradientTransformationExtraArgs:
+    """The optimiser of a tuning: it turns a `Tangent` into a move within the unit cube."""
+    schedule = optax.linear_schedule(FIRST_RADIUS, LAST_RADIUS, max(steps - 2, 1))
+
+    def init(place: Any) -> TrustState:
+        return TrustState(np.zeros_like(place))
+
+    def update(updates: Any, state: Any, params: Any = None, **seen: Any) -> tuple[Any, TrustState]:
+        energy, excess, normals = _normalised(updates)
+        if state.normals is not None:
+            normals = _unit(MEMORY * state.normals + (1 - MEMORY) * normals)
+        same_side = state.met == seen["met"]
+        gain = min(2 * state.gain, MOST_GAIN) if same_side else max(state.gain / 2, 1)
+        crossed = state.crossed or not (same_side or state.met is None)
+        radius = min(state.radius, float(schedule(seen["step"]))) if crossed else state.radius
+        tangent = Tangent(energy, gain * excess, normals)
+        move = _best_move(params, tangent, radius)
+        if move @ state.move < 0:
+            radius /= 2
+            move = _best_move(params, tangent, radius)
+        return move, TrustState(move, radius, gain, seen["met"], crossed, normals)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def _normalised(slopes: Slopes) -> Slopes:
-    """Unit slopes, so that each excess is a distance."""
+def _normalised(slopes: Tangent) -> Tangent:
+    """Unit gradients, so that each excess is a distance."""
     both = np.nan_to_num(np.vstack([slopes.energy, slopes.excess_slope]))
     lengths = np.linalg.norm(both, axis=1)
     # Bolder values give more energy and more risk: a slope that denies both is noise, or missing.
@@ -114,28 +122,24 @@ def _normalised(slopes: Slopes) -> Slopes:
     both = _unit(both)
     # A target further away than the cube is wide pulls no harder than one at that distance.
     distance = slopes.excess / np.maximum(lengths[1:], np.abs(slopes.excess) + np.finfo(float).tiny)
-    return Slopes(both[0], distance, both[1:])
+    return Tangent(both[0], distance, both[1:])
 
 
-@jax.jit
-def _best_nearby(place: Array, slopes: Slopes, reach: Array) -> Array:
-    """Projected gradient descent on the penalised tangent model. Its steps cost no solve."""
-    low, high = jnp.maximum(place - reach, 0), jnp.minimum(place + reach, 1)
+def _best_move(place: np.ndarray, tangent: Tangent, radius: float) -> np.ndarray:
+    """The move that is best for the penalised tangent model, within the radius and the cube.
 
-    def loss(candidate: Array) -> Array:
-        move = candidate - place
-        missed = jax.nn.relu(slopes.excess + MARGIN + slopes.excess_slope @ move)
-        return (move @ move + STIFFNESS * missed @ missed) / 2 - PULL * reach * slopes.energy @ move
-
-    optimiser = optax.sgd(1 / (1 + STIFFNESS * len(slopes.excess)), MOMENTUM)
-
-    def descend(_: Array, carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
-        candidate, state = carry
-        updates, state = optimiser.update(jax.grad(loss)(candidate), state)
-        moved = optax.apply_updates(candidate, updates)
-        return optax.projections.projection_box(moved, low, high), state
-
-    return jax.lax.fori_loop(0, INNER_STEPS, descend, (place, optimiser.init(place)))[0]
+    `relu(x)²` is the least of `(x + slack)²` over `slack ≥ 0`, so this is bounded least squares.
+    """
+    targets, size = tangent.excess_slope.shape
+    missed = np.sqrt(PENALTY) * np.hstack([tangent.excess_slope, np.eye(targets)])
+    wanted = [
+        ENERGY_WEIGHT * radius * tangent.energy,
+        -np.sqrt(PENALTY) * (tangent.excess + MARGIN),
+    ]
+    low = np.append(np.maximum(-radius, -place), np.zeros(targets))
+    high = np.append(np.minimum(radius, 1 - place), np.full(targets, np.inf))
+    matrix = np.vstack([np.eye(size, size + targets), missed])
+    return lsq_linear(matrix, np.concatenate(wanted), (low, high), "bvls").x[:size]
 
 
 def reach_capacity(

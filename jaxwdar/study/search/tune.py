@@ -140,11 +140,11 @@ class _Trials:
         if replay is None or years is None:
             return None
 
-        def slopes() -> trust_region.Slopes:
+        def slopes() -> trust_region.Tangent:
             self.gradients += 1
             near = surrogate.linearise(found, replay, self._goal, years, self._walk.options)
             rates = self._space.rates(place)
-            return trust_region.Slopes(
+            return trust_region.Tangent(
                 near.energy_slope * rates, near.excess, near.excess_slope * rates
             )
 
