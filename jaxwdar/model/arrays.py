@@ -1,33 +1,89 @@
-"""Small tools for arrays that may be concrete or traced."""
+"""The array types, and the layout in which hours go through a device.
 
+Shapes are written with jaxtyping, as in `Float[Array, "units hours"]`.
+"""
+
+# ruff: noqa: F722
 import math
-from typing import Any
+import os
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
 
-# A NumPy array, a JAX array or a tracer; the modules that hold one state its shape.
-Array = Any
+from jaxwdar.errors import InputError
+
+Array: TypeAlias = jax.Array | np.ndarray  # a tracer counts as a `jax.Array`
+Scalar: TypeAlias = Float[Array, ""] | float
+
+LAYOUTS = ("auto", "cpu", "accelerator")
+CACHE_ELEMENTS = 2**19  # numbers that a block of hours may hold on a CPU
+BYTES_PER_ELEMENT = 64  # on an accelerator: 64 bits, and room for the temporaries
+ASSUMED_MEMORY = 16e9  # bytes, of a device that does not report its own
+
+# JAX keys its compiled programs by this, so a change of layout compiles anew.
+_layout = jax.make_user_context(os.environ.get("JAXWDAR_LAYOUT", "auto"))
 
 
-def is_traced(tree: Any) -> bool:
+def layout(name: str) -> AbstractContextManager[Any]:
+    """Choose how hours are batched, inside a `with` block. The answers do not depend on it.
+
+    Args:
+        name: `"cpu"` works through blocks of hours that fit the cache. `"accelerator"` advances
+            all hours in one `vmap`, or in a few static blocks if memory is short. `"auto"` follows
+            the device, and is the default unless the variable `JAXWDAR_LAYOUT` names another.
+
+    Returns:
+        A context manager.
+    """
+    return _layout(name)
+
+
+def on_accelerator() -> bool:
+    """Whether the accelerator's layout is in force."""
+    name = _layout.value
+    if name not in LAYOUTS:
+        raise InputError(
+            f"The layout (JAXWDAR_LAYOUT) is {name!r}: choose one of {', '.join(LAYOUTS)}."
+        )
+    return jax.default_backend() != "cpu" if name == "auto" else name == "accelerator"
+
+
+def block_elements() -> int:
+    """How many numbers a block of hours may hold in this layout."""
+    if not on_accelerator():
+        return CACHE_ELEMENTS
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return int(stats.get("bytes_limit", ASSUMED_MEMORY) // BYTES_PER_ELEMENT)
+
+
+def per_block(elements: int) -> int:
+    """How many items of `elements` numbers each go into one block in this layout."""
+    return max(block_elements() // max(elements, 1), 1)
+
+
+def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def divide(top: Array, bottom: Array) -> Array:
+def divide(top: Array | float, bottom: Array | float) -> jax.Array:
     """`top / bottom`, and zero where `bottom` is zero, with no NaN in the derivative either."""
     usable = bottom != 0
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), 0)
 
 
-def select(condition: Array, yes: Any, no: Any) -> Any:
+def select(condition: Bool[Array, ""] | bool, yes: PyTree, no: PyTree) -> PyTree:
     """One of two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def map_in_blocks(function: Any, tree: Any, block: int) -> Any:
-    """`vmap(function)` over the first axis, about `block` items at a time, to bound memory.
+def map_in_blocks(function: Callable[[Any], Any], tree: PyTree, block: int) -> PyTree:
+    """`vmap(function)` over the first axis, at most `block` items at a time (see `per_block`).
 
     `lax.map` would compile the function a second time for the remainder.
     """
@@ -46,7 +102,7 @@ def block_size(count: int, block: int) -> int:
     return math.ceil(count / math.ceil(count / max(block, 1)))
 
 
-def block_of(tree: Any, start: Array, size: int, axis: int = 0) -> Any:
+def block_of(tree: PyTree, start: Int[Array, ""] | int, size: int, axis: int = 0) -> PyTree:
     """`size` items from `start`. A block that would pass the end is moved back to fit."""
     return jax.tree.map(
         lambda a: jax.lax.dynamic_slice_in_dim(a, start, size, axis, allow_negative_indices=False),
@@ -54,7 +110,7 @@ def block_of(tree: Any, start: Array, size: int, axis: int = 0) -> Any:
     )
 
 
-def along(axes: Any, function: Any, *trees: Any) -> Any:
+def along(axes: PyTree, function: Callable[..., Any], *trees: PyTree) -> PyTree:
     """`function(axis, *leaves)` on every leaf, where `axes` is a prefix of the trees."""
     return jax.tree.map(
         lambda axis, *parts: jax.tree.map(lambda *leaves: function(axis, *leaves), *parts),
@@ -64,10 +120,20 @@ def along(axes: Any, function: Any, *trees: Any) -> Any:
     )
 
 
-def fill_blocks(compute: Any, out: Any, size: int, needed: Array, axes: Any = 0) -> Any:
-    """Overwrite `out` with `compute(start)`, block by block, until `needed` items are done."""
+def fill_blocks(
+    compute: Callable[[Any], PyTree],
+    out: PyTree,
+    size: int,
+    needed: Int[Array, ""] | int,
+    axes: PyTree = 0,
+) -> PyTree:
+    """Overwrite `out` with `compute(start)`, block by block, until `needed` items are done.
 
-    def fill(index: Array, out: Any) -> Any:
+    An accelerator does every item, needed or not: a loop whose length is not known at compile time
+    would wait for the host on every trip.
+    """
+
+    def fill(index: Any, out: PyTree) -> PyTree:
         def write(axis: int, whole: Array, part: Array) -> Array:
             return jax.lax.dynamic_update_slice_in_dim(
                 whole, part, index * size, axis, allow_negative_indices=False
@@ -75,4 +141,7 @@ def fill_blocks(compute: Any, out: Any, size: int, needed: Array, axes: Any = 0)
 
         return along(axes, write, out, compute(index * size))
 
+    count = jax.tree.leaves(along(axes, lambda axis, a: a.shape[axis], out))[0]
+    if on_accelerator():
+        return fill(0, out) if size == count else jax.lax.fori_loop(0, -(-count // size), fill, out)
     return jax.lax.fori_loop(0, (needed + size - 1) // size, fill, out)

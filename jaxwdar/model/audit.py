@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxwdar.errors import InputError
 from jaxwdar.model import adversary
-from jaxwdar.model.arrays import Array, divide, map_in_blocks
+from jaxwdar.model.arrays import Array, divide, map_in_blocks, per_block
 from jaxwdar.model.box import Box, as_planned, own_load
 from jaxwdar.model.limits import by_the_sun, inverter_polygon, limit_rows
 from jaxwdar.model.params import Params
@@ -20,7 +20,6 @@ from jaxwdar.model.problem import Problem
 LIMITS = {"hard": 1e-6, "network": 2e-4, "budget": 5e-4, "energy": 1e-4, "capacity": 1e-4}
 SMALLEST_UNIT = 0.01  # in the ratios, a unit counts as at least this share of the mean capacity
 ACCURACY = 1e-3  # of each worst case, as a share of its limit
-BLOCK_ELEMENTS = 2**19  # hours × rows × (loads + samples) looked at together
 
 
 class Audit(eqx.Module):
@@ -156,7 +155,7 @@ def network_risk(problem: Problem, params: Params, policy: Policy, accuracy: Arr
 
     response = tuple(jax.tree.leaves(policy)[1:])
     by_hour = (problem.eta.T, problem.load.swapaxes(0, 1), response)
-    block = BLOCK_ELEMENTS // (problem.n_rows * (problem.n_loads + problem.n_samples))
+    block = per_block(problem.n_rows * (problem.n_loads + problem.n_samples))
     offsets = (problem.row_offset, problem.row_sun, problem.row_bend)
     return map_in_blocks(one_hour, (*by_hour, *offsets), block)
 

@@ -47,19 +47,19 @@ class Params(eqx.Module):
     `beta_curtailment` gives the curtailment budget a risk level of its own.
     """
 
-    epsilon: Array = eqx.field(default=0.01, converter=_real)
-    beta: Array = eqx.field(default=0.1, converter=_real)
-    gamma: Array = eqx.field(default=0.1, converter=_real)
-    v_min: Array = eqx.field(default=0.95, converter=_real)
-    v_max: Array = eqx.field(default=1.05, converter=_real)
-    beta_curtailment: Array | None = eqx.field(default=None, converter=_real)
+    epsilon: float = eqx.field(default=0.01, converter=_real)
+    beta: float = eqx.field(default=0.1, converter=_real)
+    gamma: float = eqx.field(default=0.1, converter=_real)
+    v_min: float = eqx.field(default=0.95, converter=_real)
+    v_max: float = eqx.field(default=1.05, converter=_real)
+    beta_curtailment: float | None = eqx.field(default=None, converter=_real)
     approach: str = eqx.field(default="wdar", static=True)
     norm: str = eqx.field(default="l1", static=True)
     master: str = eqx.field(default="separable", static=True)
     allocation: str = eqx.field(default="max-energy", static=True)
 
     @property
-    def budget_beta(self) -> Array:
+    def budget_beta(self) -> float:
         """The risk level of the curtailment budget."""
         return self.beta if self.beta_curtailment is None else self.beta_curtailment
 

@@ -1,14 +1,15 @@
 """The solver's whole input: a linear network, samples of sun and load, and size bounds."""
 
+# ruff: noqa: F722
 import dataclasses
 import os
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxwdar.model import problem_file, validation
-from jaxwdar.model.arrays import Array
 
 
 def _array(value: Any) -> Any:
@@ -28,26 +29,28 @@ class Problem(eqx.Module):
     the AC correction and the allowance for existing violations use that.
     """
 
-    du_dp: Array = eqx.field(converter=_array)  # m × n
-    du_dq: Array = eqx.field(converter=_array)  # m × n
-    du_dload: Array = eqx.field(converter=_array)  # m × L
-    u0: Array = eqx.field(converter=_array)  # m
-    eta: Array = eqx.field(converter=_array)  # N × T
+    du_dp: Float[np.ndarray, "voltages units"] = eqx.field(converter=_array)
+    du_dq: Float[np.ndarray, "voltages units"] = eqx.field(converter=_array)
+    du_dload: Float[np.ndarray, "voltages loads"] = eqx.field(converter=_array)
+    u0: Float[np.ndarray, " voltages"] = eqx.field(converter=_array)
+    eta: Float[np.ndarray, "samples hours"] = eqx.field(converter=_array)
     # `Problem.load(path)` reads a file and `problem.load` is this array; see `_Load` below.
-    load: Array = eqx.field(converter=_array)  # N × T × L
-    load_nominal: Array = eqx.field(converter=_array)  # L
-    unit_load: Array = eqx.field(converter=_array)  # n, −1 for none
-    g_min: Array = eqx.field(converter=_array)  # n
-    g_max: Array = eqx.field(converter=_array)  # n
-    dz_dp: Array | None = eqx.field(default=None, converter=_array)  # r × n
-    dz_dq: Array | None = eqx.field(default=None, converter=_array)  # r × n
-    dz_dload: Array | None = eqx.field(default=None, converter=_array)  # r × L
-    z0: Array | None = eqx.field(default=None, converter=_array)  # r
-    row_offset: Array | None = eqx.field(default=None, converter=_array)  # T × K, or T × N × K
-    row_sun: Array | None = eqx.field(default=None, converter=_array)  # T × K
-    duration: Array | None = eqx.field(default=None, converter=_array)  # T, hours; 1 if absent
+    load: Float[Any, "samples hours loads"] = eqx.field(converter=_array)
+    load_nominal: Float[np.ndarray, " loads"] = eqx.field(converter=_array)
+    unit_load: Int[np.ndarray, " units"] = eqx.field(converter=_array)
+    g_min: Float[np.ndarray, " units"] = eqx.field(converter=_array)
+    g_max: Float[np.ndarray, " units"] = eqx.field(converter=_array)
+    dz_dp: Float[np.ndarray, "limits units"] | None = eqx.field(default=None, converter=_array)
+    dz_dq: Float[np.ndarray, "limits units"] | None = eqx.field(default=None, converter=_array)
+    dz_dload: Float[np.ndarray, "limits loads"] | None = eqx.field(default=None, converter=_array)
+    z0: Float[np.ndarray, " limits"] | None = eqx.field(default=None, converter=_array)
+    row_offset: Float[np.ndarray, "hours *samples rows"] | None = eqx.field(
+        default=None, converter=_array
+    )
+    row_sun: Float[np.ndarray, "hours rows"] | None = eqx.field(default=None, converter=_array)
+    duration: Float[np.ndarray, " hours"] | None = eqx.field(default=None, converter=_array)
     inscribed: bool = eqx.field(default=False, static=True)  # the inverter polygon
-    row_bend: Array | None = eqx.field(default=None, converter=_array)  # T × K; l1 only
+    row_bend: Float[np.ndarray, "hours rows"] | None = eqx.field(default=None, converter=_array)
 
     @property
     def n_units(self) -> int:
@@ -74,7 +77,7 @@ class Problem(eqx.Module):
         return self.eta.shape[1]
 
     @property
-    def durations(self) -> Array:
+    def durations(self) -> Float[np.ndarray, " hours"]:
         """`duration`, or one for every hour if there is none."""
         return np.ones(self.n_hours) if self.duration is None else self.duration
 
@@ -82,7 +85,7 @@ class Problem(eqx.Module):
         """A copy with some arrays changed."""
         return dataclasses.replace(self, **changes)
 
-    def take_hours(self, hours: Array) -> "Problem":
+    def take_hours(self, hours: Int[np.ndarray, " chosen"] | slice) -> "Problem":
         """The same problem on some of its hours."""
         by_hour = {
             name: getattr(self, name)[hours]
@@ -91,14 +94,14 @@ class Problem(eqx.Module):
         }
         return self.replace(eta=self.eta[:, hours], load=self.load[:, hours], **by_hour)
 
-    def take_samples(self, samples: Array) -> "Problem":
+    def take_samples(self, samples: Int[np.ndarray, " chosen"] | slice) -> "Problem":
         """The same problem on some of its samples."""
         offset = self.row_offset
         if offset is not None and offset.ndim == 3:
             offset = offset[:, samples]
         return self.replace(eta=self.eta[samples], load=self.load[samples], row_offset=offset)
 
-    def arrays(self) -> dict[str, Array]:
+    def arrays(self) -> dict[str, np.ndarray]:
         """The arrays that are present, by name."""
         named = {name: getattr(self, name) for name in validation.SHAPES}
         return {name: value for name, value in named.items() if value is not None}

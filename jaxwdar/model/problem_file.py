@@ -4,14 +4,15 @@ import os
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
 
 from jaxwdar.errors import InputError
 from jaxwdar.model import validation
-from jaxwdar.model.arrays import Array
 
 FORMAT_VERSION = 2
 _UNREADABLE = (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
@@ -36,7 +37,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], bool]:
     return arrays, bool(inscribed.item())
 
 
-def write(path: str | os.PathLike[str], arrays: dict[str, Array], inscribed: bool) -> None:
+def write(path: str | os.PathLike[str], arrays: Mapping[str, Any], inscribed: bool) -> None:
     # Version 2 adds `row_bend`, which a reader of version 1 would pass over.
     version = FORMAT_VERSION if "row_bend" in arrays else 1
     write_arrays(path, {**arrays, "format_version": version, "inscribed": inscribed})
@@ -71,7 +72,7 @@ def read_arrays(path: str | os.PathLike[str], names: set[str] | None) -> dict[st
         ) from None
 
 
-def write_arrays(path: str | os.PathLike[str], arrays: dict[str, Array]) -> None:
+def write_arrays(path: str | os.PathLike[str], arrays: Mapping[str, Any]) -> None:
     """Write a `.npz` atomically: a crash leaves the earlier file as it was."""
     target = Path(path)
     with tempfile.TemporaryDirectory(dir=target.parent, prefix=".writing-") as folder:

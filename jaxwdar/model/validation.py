@@ -1,5 +1,7 @@
 """Checks on a problem's arrays, made on the host before anything is traced."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from jaxwdar.errors import InputError
@@ -35,14 +37,14 @@ SHAPES = {
 LARGEST_ETA = 2.0
 
 
-def check(arrays: dict[str, Array], source: str) -> None:
+def check(arrays: Mapping[str, Array], source: str) -> None:
     """Raise `InputError` at the first fault. Traced arrays are checked for shape only."""
     _check_presence(arrays, source)
     sizes = _check_shapes(arrays, source)
     _check_values({k: np.asarray(a) for k, a in arrays.items() if not is_traced(a)}, sizes, source)
 
 
-def _check_presence(arrays: dict[str, Array], source: str) -> None:
+def _check_presence(arrays: Mapping[str, Array], source: str) -> None:
     needed = dict(REQUIRED)
     if any(name in arrays for name in FURTHER_LIMITS):
         needed |= FURTHER_LIMITS
@@ -59,7 +61,7 @@ def _check_presence(arrays: dict[str, Array], source: str) -> None:
             )
 
 
-def _check_shapes(arrays: dict[str, Array], source: str) -> dict[str, int]:
+def _check_shapes(arrays: Mapping[str, Array], source: str) -> dict[str, int]:
     sizes: dict[str, int] = {}
     origin: dict[str, str] = {}
     for name in (name for name in SHAPES if name in arrays):
