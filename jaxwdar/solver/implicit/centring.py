@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxwdar.model.arrays import Array
 from jaxwdar.solver import settings
@@ -221,11 +222,15 @@ def respond(
     pushed = lp.forces(jax.tree.map(jnp.multiply, point.weights, rows), point.v, program, form)
     right = jax.tree.map(lambda i, p, free: free * (i - p), imbalance, pushed, point.free)
     system = kkt.System(program, point.weights, point.diagonal, point.free)
-    dv = jax.lax.custom_linear_solve(
-        lambda x: system.apply(x, form),
-        right,
-        lambda _, r: kkt.solve(system, point.factor, r, form),
-        symmetric=True,
+    # One vector: JAX cannot transpose a solve whose right side has a part that no input moves.
+    flat, unravel = ravel_pytree(right)
+    dv = unravel(
+        jax.lax.custom_linear_solve(
+            lambda x: ravel_pytree(system.apply(unravel(x), form))[0],
+            flat,
+            lambda _, r: ravel_pytree(kkt.solve(system, point.factor, unravel(r), form))[0],
+            symmetric=True,
+        )
     )
     # The envelope theorem: the energy's change needs only the multipliers.
     return dv, direct - sum((y * g).sum() for y, g in zip(point.multipliers, rows, strict=True))
