@@ -71,6 +71,7 @@ ALIASES = {
     "study.tune": "study.search.tune",
     "study.tune_results": "results.tuning",
     "study.validation": "study.search.surrogate",
+    "report.search_charts:TANGENT_REACH": "report.search_charts:TANGENT_LENGTH",
     "study.search:FIRST_REACH": "study.search.trust_region:FIRST_RADIUS",
     "study.search:LAST_REACH": "study.search.trust_region:LAST_RADIUS",
     "study.search:PULL": "study.search.trust_region:ENERGY_WEIGHT",

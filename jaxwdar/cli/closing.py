@@ -1,6 +1,7 @@
 """The closing table of an assessment."""
 
 from jaxwdar.cli.console import say, show, table
+from jaxwdar.report import answer
 from jaxwdar.report.saving import Found, save_in
 from jaxwdar.results import tables
 from jaxwdar.results.files import audit_figures
@@ -9,6 +10,7 @@ from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.wording import amount, correction_text, counted, planner_slopes, relief_text
 
 RELIEFS_SHOWN = 5
+UNITS_SHOWN = 20
 
 
 def deliver(found: Found, folder: ResultsFolder, text: str) -> None:
@@ -25,7 +27,7 @@ def closing_text(found: Assessment) -> str:
     sections = [_assumptions(found), _heading(found)]
     if found.has_policy:
         parts = (_capacities, _audit, _test, _reliefs, _sensitivities)
-        sections += [part(found) for part in parts]
+        sections += [*(part(found) for part in parts), [f"{answer.headline(found)}."]]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
@@ -46,7 +48,8 @@ def _heading(found: Assessment) -> list[str]:
 def _capacities(found: Assessment) -> list[str]:
     assert found.capacity_kw is not None and found.energy_kwh is not None
     return [
-        *table(tables.capacity_rows(found)),
+        *table(tables.capacity_rows(found, UNITS_SHOWN)),
+        *(f"  {line}" for line in [answer.spread(found)] if line),
         "",
         f"Hosting capacity: {amount(found.capacity_kw)} kW",
         f"Worst-case expected energy: {amount(found.energy_kwh)} kWh over the hours studied",

@@ -3,7 +3,6 @@
 Shapes are written with jaxtyping, as in `Float[Array, "units hours"]`.
 """
 
-# ruff: noqa: F722
 import math
 import os
 from collections.abc import Callable

@@ -1,6 +1,5 @@
 """The solver's whole input: a linear network, samples of sun and load, and size bounds."""
 
-# ruff: noqa: F722
 import dataclasses
 import os
 from typing import Any

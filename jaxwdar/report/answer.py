@@ -1,5 +1,7 @@
 """The answer of an assessment in plain words: how much, where, at what risk, and what limits it."""
 
+import numpy as np
+
 from jaxwdar.results.tables import depth_text
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import LIMIT_PHRASES, Case
@@ -40,7 +42,50 @@ def headline(found: Assessment) -> str:
     size = amount(found.capacity_kw)
     if found.status == "not_converged":
         return f"{name}: no answer yet; the last iterate has {size} kW"
-    return f"{name} can host {'about ' * (found.status == 'estimate')}{size} kW of new PV"
+    if failure := _ac_failure(found):
+        return f"{name}: {size} kW of new PV fails the AC test, which {failure}"
+    about = "about " * (found.status == "estimate")
+    if (each := _common_size(found)) is not None:
+        return f"{name} can host {about}{each}: {size} kW of new PV in all"
+    return f"{name} can host {about}{size} kW of new PV"
+
+
+def _ac_failure(found: Assessment) -> str:
+    """What the AC test finds in more hours than β allows, whether or not the study limits it."""
+    if found.test is None or (ac := found.test.ac) is None:
+        return ""
+    beta, faults = found.case.study.beta, []
+    if ac.violation_share > beta:
+        faults.append(f"breaks a limit in {percent(ac.violation_share)} of the hours")
+    if "thermal" in ac.breaches and ac.breaches["thermal"].share > beta:
+        faults.append(f"loads a branch to {100 * (ac.extremes['highest_loading'] or 0):.0f} %")
+    return " and ".join(faults)
+
+
+def _common_size(found: Assessment) -> str | None:
+    """Such as "7.3 kW at each of 55 candidates", if the allocation gives one figure for all."""
+    problem, sizes = found.case.problem, list(found.capacities.values())
+    every = f"each of {counted(len(sizes), 'candidate')}"
+    if found.case.study.allocation == "equal":
+        return f"{amount(sizes[0])} kW at {every}"
+    if found.case.study.allocation == "proportional":
+        ratio = sum(sizes) / float(problem.load_nominal[problem.unit_load].sum())
+        return f"{amount(ratio)} kW per kW of nominal load at {every}"
+    return None
+
+
+def spread(found: Assessment) -> str:
+    """How unequal the sizes are, where the allocation leaves them free."""
+    sizes = np.array(list(found.capacities.values()))
+    if _common_size(found) is not None or len(sizes) < 2 or not sizes.sum() > 0:
+        return ""
+    low, middle, high = map(amount, np.quantile(sizes, [0, 0.5, 1]).tolist())
+    text = f"Sizes run from {low} to {high} kW, with a median of {middle}."
+    half = np.searchsorted(np.cumsum(-np.sort(-sizes)), sizes.sum() / 2) + 1
+    return (
+        f"{text} Half of the capacity goes to {half:,} of the {len(sizes):,} candidates. For a "
+        "share that every one can have, use --allocation equal or proportional."
+    )
 
 
 def plain_answer(found: Assessment) -> dict[str, str]:
@@ -73,8 +118,12 @@ def _where(found: Assessment) -> str:
     built = sorted((name for name in sizes if sizes[name] > least), key=lambda name: -sizes[name])
     if not built:
         return "No candidate gets any PV."
+    if (each := _common_size(found)) is not None:
+        return f"{each}."
     names = listed([f"{name} ({amount(sizes[name])} kW)" for name in built], NAMED_UNITS)
-    return f"At {len(built):,} of {counted(len(sizes), 'candidate')}: {names}."
+    return (
+        f"At {len(built):,} of {counted(len(sizes), 'candidate')}: {names}. {spread(found)}".strip()
+    )
 
 
 def _promise(case: Case) -> str:

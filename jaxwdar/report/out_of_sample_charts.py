@@ -50,7 +50,7 @@ def _voltage(case: Case, test: OutOfSample, day: np.ndarray) -> Chart:
         numbers(axes.yaxis, "p.u.")
         legend(axes)
 
-    caption = "Each day's highest and lowest, over all watched nodes and test years."
+    caption = "Each day's highest and lowest, over all monitored nodes and test years."
     return Chart("Voltage", caption, draw)
 
 

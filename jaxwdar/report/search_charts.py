@@ -17,7 +17,7 @@ from jaxwdar.study.search.sweep import Sweep
 from jaxwdar.study.search.tune import Tuning, meets
 
 LOG_RATIO = 30  # values that span more than this factor get a logarithmic axis
-TANGENT_REACH = 0.35  # of the way to the nearest neighbour
+TANGENT_LENGTH = 0.35  # of the way to the nearest neighbour
 LEGEND_LETTERS = 54  # in a line of the legend
 LEGEND_LINE = 0.19  # inches
 ENERGY_UNITS = ("kWh", "MWh", "GWh")
@@ -157,8 +157,8 @@ def tangent_lines(
     """A short stroke through each point, as one line with gaps (2 × points)."""
     along = np.log(x) if logarithmic else x
     gaps = np.diff(along)
-    reach = TANGENT_REACH * np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
-    move = reach[:, None] * np.array([-1, 1, np.nan])
+    length = TANGENT_LENGTH * np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    move = length[:, None] * np.array([-1, 1, np.nan])
     ends, rise = along[:, None] + move, (slope * x if logarithmic else slope)[:, None] * move
     return np.stack([np.exp(ends) if logarithmic else ends, y[:, None] + rise]).reshape(2, -1)
 

@@ -130,9 +130,9 @@ def _by_month(title: str, values: np.ndarray, unit: str, calendar: "Calendar") -
     mean = np.ma.divide(total, count)
 
     def draw(axes: Axes) -> None:
-        reach = float(np.abs(mean).max()) or 1.0
+        largest = float(np.abs(mean).max()) or 1.0
         signed = unit == "kvar"
-        norm = CenteredNorm(0, reach) if signed else Normalize(0, reach)
+        norm = CenteredNorm(0, largest) if signed else Normalize(0, largest)
         edges = (np.arange(shape[1] + 1) - 0.5, np.arange(first, last + 2))
         mesh = axes.pcolormesh(*edges, mean, cmap="RdBu_r" if signed else "Oranges", norm=norm)
         axes.set_xticks(range(shape[1]), [name[0] for name in MONTH_NAMES])

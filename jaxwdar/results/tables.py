@@ -9,6 +9,7 @@ from jaxwdar.study.wording import amount, counted, percent
 
 Rows = list[list[str]]
 
+EXTREMES_SHOWN = 5
 # The reported energy and capacity are the audit's own, so they have no row to be checked in.
 AUDIT_ROWS = {
     "hard": "hard constraints, share of a unit's capacity",
@@ -30,20 +31,26 @@ def assumptions(case: Case) -> list[str]:
 def settings_text(case: Case) -> str:
     study, problem = case.study, case.problem
     own_beta = f" ({study.beta_curtailment:g} for curtailment)" if study.beta_curtailment else ""
+    shared = f", {study.allocation} allocation" * (study.allocation != "max-energy")
     return (
-        f"{study.approach}, epsilon {study.epsilon:g}, beta {study.beta:g}{own_beta}, gamma "
+        f"{study.approach}{shared}, epsilon {study.epsilon:g}, beta {study.beta:g}{own_beta}, gamma "
         f"{study.gamma:g}, {study.v_min:g} to {study.v_max:g} p.u.; "
         f"{counted(problem.n_hours, 'hour')}, {counted(problem.n_samples, 'training sample')}"
     )
 
 
-def capacity_rows(found: Assessment) -> Rows:
+def capacity_rows(found: Assessment, most: int | None = None) -> Rows:
+    """Every unit; or, of more than `most`, only the largest and the smallest."""
     assert found.capacity_kw is not None
-    ceilings = found.case.problem.g_max
+    sizes, ceilings = list(found.capacities.values()), found.case.problem.g_max
     rows = [
         [name, amount(size), amount(float(ceiling))]
-        for (name, size), ceiling in zip(found.capacities.items(), ceilings, strict=True)
+        for name, size, ceiling in zip(found.case.unit_names, sizes, ceilings, strict=True)
     ]
+    if most is not None and len(rows) > most:
+        rows = [rows[unit] for unit in sorted(range(len(rows)), key=lambda unit: -sizes[unit])]
+        between = [f"{len(rows) - 2 * EXTREMES_SHOWN:,} more, in capacities.csv", "", ""]
+        rows = [*rows[:EXTREMES_SHOWN], between, *rows[-EXTREMES_SHOWN:]]
     return [
         ["unit", "capacity, kW", "ceiling, kW"],
         *rows,

@@ -15,12 +15,14 @@ from problems import random_problem, with_awkward_parts
 from report import browser, made_up
 
 from jaxwdar import load_study
+from jaxwdar.cli.closing import closing_text
 from jaxwdar.grid.feeder import Branch
 from jaxwdar.report import solution_charts
+from jaxwdar.report.answer import headline
 from jaxwdar.report.feeder_map import feeder_map
 from jaxwdar.report.layout import bus_places
 from jaxwdar.report.pages import assessment_page
-from jaxwdar.study.assessment import ESTIMATE, SYNTHETIC, Assessment
+from jaxwdar.study.assessment import ESTIMATE, SYNTHETIC, Assessment, Breach
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.wording import amount
 
@@ -166,3 +168,39 @@ def test_the_pages_fit_a_desktop_and_a_phone(tmp_path):
         assert len(seen["images"]) == 11 and min(seen["images"]) > 300
     assert all(name in measured[3]["text"] for name in made_up.builtin("european-lv").capacities)
     assert ODD_NAMES[0] in measured[-1]["text"]
+
+
+def with_ac(found, **changes):
+    ac = dataclasses.replace(found.test.ac, **changes)
+    return dataclasses.replace(found, test=dataclasses.replace(found.test, ac=ac))
+
+
+def test_the_headline_says_when_the_ac_test_fails():
+    found = made_up.builtin("ieee37")
+    assert "fails the AC test, which breaks a limit in 31.00 %" in headline(
+        with_ac(found, violation_share=0.31)
+    )
+    overload = {**found.test.ac.breaches, "thermal": Breach(0.6, 307, "% of rating", "l", "")}
+    overloaded = headline(with_ac(found, breaches=overload, loading=np.array([[4.07]])))
+    assert "can host" not in overloaded and "loads a branch to 407 %" in overloaded
+
+
+def test_an_equal_share_leads_the_answer():
+    found = made_up.builtin("european-lv")
+    policy = dataclasses.replace(found.solution.policy, capacity_kw=np.full(55, 7.25))
+    equal = dataclasses.replace(
+        found,
+        case=found.case.replace(study=found.case.study.replace(allocation="equal")),
+        solution=dataclasses.replace(found.solution, policy=policy),
+    )
+    assert "can host 7.250 kW at each of 55 candidates: 398.8 kW" in headline(equal)
+    assert "--allocation" not in closing_text(equal)
+
+
+def test_the_closing_table_of_many_units_shows_the_spread_and_the_extremes():
+    found = made_up.builtin("european-lv")
+    text, sizes = closing_text(found), found.capacities
+    shown = [name for name in sizes if re.search(f"^  {name} ", text, re.MULTILINE)]
+    assert len(shown) == 10 and min(sizes, key=sizes.get) in shown
+    assert "45 more, in capacities.csv" in text and "--allocation equal" in text
+    assert f"Sizes run from {amount(min(sizes.values()))} to 20.00 kW" in text
