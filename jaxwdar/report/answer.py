@@ -121,9 +121,8 @@ def _where(found: Assessment) -> str:
     if (each := _common_size(found)) is not None:
         return f"{each}."
     names = listed([f"{name} ({amount(sizes[name])} kW)" for name in built], NAMED_UNITS)
-    return (
-        f"At {len(built):,} of {counted(len(sizes), 'candidate')}: {names}. {spread(found)}".strip()
-    )
+    where = f"At {len(built):,} of {counted(len(sizes), 'candidate')}: {names}."
+    return f"{where} {spread(found)}".strip()
 
 
 def _promise(case: Case) -> str:

@@ -33,8 +33,8 @@ def settings_text(case: Case) -> str:
     own_beta = f" ({study.beta_curtailment:g} for curtailment)" if study.beta_curtailment else ""
     shared = f", {study.allocation} allocation" * (study.allocation != "max-energy")
     return (
-        f"{study.approach}{shared}, epsilon {study.epsilon:g}, beta {study.beta:g}{own_beta}, gamma "
-        f"{study.gamma:g}, {study.v_min:g} to {study.v_max:g} p.u.; "
+        f"{study.approach}{shared}, epsilon {study.epsilon:g}, beta {study.beta:g}{own_beta}, "
+        f"gamma {study.gamma:g}, {study.v_min:g} to {study.v_max:g} p.u.; "
         f"{counted(problem.n_hours, 'hour')}, {counted(problem.n_samples, 'training sample')}"
     )
 
