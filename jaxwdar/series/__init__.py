@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from jaxwdar.series.tables.files import Source
 
 # These need pandas, which a run on a problem file should not wait for.
-_ON_FIRST_USE = {"build_samples": "build", "describe": "build", "Source": "files"}
+_ON_FIRST_USE = {"build_samples": "build", "describe": "build", "Source": "tables.files"}
 
 __all__ = [
     "Calendar",

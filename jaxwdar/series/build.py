@@ -9,9 +9,15 @@ from jaxwdar.errors import InputError
 from jaxwdar.series import synthetic
 from jaxwdar.series.calendar import DAYS, HOURS, Calendar
 from jaxwdar.series.clock import study_offset
-from jaxwdar.series.draws import SunSamples, load_samples, pair_years, sun_samples
+from jaxwdar.series.draws import Sampling, SunSamples, load_samples, plan_loads, sun_samples
 from jaxwdar.series.meters.reader import meter_years, read_meters
-from jaxwdar.series.profiles import Profile, metered_profiles, one_year, own_profiles
+from jaxwdar.series.profiles import (
+    Profile,
+    metered_profiles,
+    one_year,
+    own_profiles,
+    shape_profile,
+)
 from jaxwdar.series.settings import SeriesSettings
 from jaxwdar.series.solar.reader import read_sun, sun_years
 from jaxwdar.series.tables.files import Source, as_list, some
@@ -22,7 +28,7 @@ from jaxwdar.series.years import Years
 _MEMORY_SHARE = 0.5
 _FALLBACK_NOMINAL_KW = 1.0
 # Each use has a stream of its own, so that other sun leaves the loads as they were.
-_STREAMS = ("sun", "shapes", "draws", "noise")
+_STREAMS = ("sun", "shapes", "draws", "noise", "load days")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +36,7 @@ class _Plan:
     """Everything but the load samples, which can take gigabytes."""
 
     sun: SunSamples
-    profiles: list[Profile]
+    series: list[Sampling]  # the loads, then the generators
     hours: np.ndarray
     description: Description
 
@@ -43,7 +49,21 @@ def describe(
     load: Source = None,
     synthetic_load: float | None = None,
 ) -> Description:
-    """Say what `build_samples` would understand. Any of the inputs may be absent."""
+    """Say what `build_samples` would understand, without building the samples.
+
+    Args:
+        loads: The feeder's loads, or None to read the files alone.
+        settings: How to read the files and make the samples.
+        pv: Solar files, folders or pandas objects, if any.
+        load: Meter files, folders or pandas objects, if any.
+        synthetic_load: As for `build_samples`.
+
+    Returns:
+        What was read, with every assumption and warning.
+
+    Raises:
+        InputError: A file cannot be read, or its readings are not plausible.
+    """
     return _plan(loads, settings, pv, load, synthetic_load).description
 
 
@@ -54,31 +74,52 @@ def build_samples(
     pv: Source = None,
     load: Source = None,
     synthetic_load: float | None = None,
+    validation_share: float = 0.0,
 ) -> Samples:
     """Training and test samples for a feeder's loads.
 
-    Without `pv` the sun is synthetic. Without `load`, the loads are synthetic if `synthetic_load`
-    gives their daytime mean as a share of nominal power, and otherwise follow their own shapes.
+    Args:
+        loads: The feeder's loads.
+        settings: How to read the files and make the samples.
+        pv: Solar files, folders or pandas objects. Without any, the sun is synthetic.
+        load: Meter files, folders or pandas objects. Without any, the loads follow their own
+            shapes, or are synthetic if `synthetic_load` is given.
+        synthetic_load: The daytime mean of synthetic loads, as a share of nominal power.
+        validation_share: The last `max(round(validation_share * N), 1)` of the N training samples
+            are then drawn from days that neither the other training samples nor the test use.
+            It has no effect if `settings.load_days` is "reused".
+
+    Returns:
+        The sun in kW per installed kW and the loads in kW, with a description of what was read.
+
+    Raises:
+        InputError: A file cannot be read, its readings are not plausible, sun and load share no
+            day, or the samples would not fit in memory.
     """
-    plan = _plan(loads, settings, pv, load, synthetic_load)
+    if not 0 <= validation_share < 1:
+        raise InputError(f"validation_share: {validation_share!r} must be from 0 to below 1.")
+    plan = _plan(loads, settings, pv, load, synthetic_load, validation_share)
     sun, hours, description = plan.sun, plan.hours, plan.description
     if len(hours) == 0:
         raise InputError(_no_hours(description))
-    needed = 8 * len(sun.labels) * len(hours) * len(plan.profiles)
+    needed = 8 * len(sun.labels) * len(hours) * len(plan.series)
     if needed > _MEMORY_SHARE * psutil.virtual_memory().total:
         raise InputError(
-            f"{len(sun.labels)} samples of {len(hours):,} hours for {len(plan.profiles):,} loads "
+            f"{len(sun.labels)} samples of {len(hours):,} hours for {len(plan.series):,} loads "
             f"need {needed / 2**30:.1f} GB, too much for this machine. "
             "Set hours, such as 10-14, or give fewer years."
         )
-    kw = load_samples(plan.profiles, sun, hours, settings, _random(settings, "noise"))
+    kw, generated = (
+        load_samples(part, len(sun.labels), hours, settings.load_noise, _random(settings, "noise"))
+        for part in (plan.series[: len(loads.names)], plan.series[len(loads.names) :])
+    )
     train, test = (
-        SampleSet(sun.eta[part][:, hours], kw[part], sun.labels[part])
+        SampleSet(sun.eta[part][:, hours], kw[part], sun.labels[part], generated[part])
         for part in (slice(sun.train), slice(sun.train, None))
     )
-    peak = np.maximum(train.load.max(axis=(0, 1)), -train.load.min(axis=(0, 1)))
     nominal = np.abs(np.asarray(loads.nominal_kw, float))
-    nominal = np.where(nominal > 0, nominal, np.where(peak > 0, peak, _FALLBACK_NOMINAL_KW))
+    for index in np.flatnonzero(~(nominal > 0)):
+        nominal[index] = np.abs(train.load[:, :, index]).max() or _FALLBACK_NOMINAL_KW
     is_synthetic = description.samples["synthetic"]
     return Samples(train, test, Calendar(hours), nominal, is_synthetic, description)
 
@@ -93,6 +134,7 @@ def _plan(
     pv: Source,
     load: Source,
     synthetic_load: float | None,
+    validation_share: float = 0.0,
 ) -> _Plan:
     description = Description()
     sun = read_sun(pv, settings, description) if as_list(pv) else None
@@ -121,14 +163,11 @@ def _plan(
     elif loads is not None:
         profiles = own_profiles(loads, description)
 
-    samples = sun_samples(years, sun_days, settings, _random(settings, "draws"), description)
-    spans = {profile.years.labels for profile in profiles}
-    if settings.load_noise and any(
-        pair_years(it, samples, settings.test_share)[1].any() for it in spans
-    ):
-        description.note(
-            f"Load years that serve several samples get {settings.load_noise:.0%} Gaussian noise."
-        )
+    aside = validation_share if settings.load_days == "drawn" else 0.0
+    samples = sun_samples(years, sun_days, settings, _random(settings, "draws"), description, aside)
+    generators = [shape_profile(it, "A generator") for it in (loads.generators if loads else ())]
+    rng = _random(settings, "load days")
+    series = plan_loads(profiles, generators, load_days, samples, settings, aside, rng, description)
     hours = _hours(samples, sun_days, load_days, settings, description)
     tests = len(samples.labels) - samples.train
     description.samples = {
@@ -139,10 +178,10 @@ def _plan(
         "drawn": samples.drawn,
         "synthetic": sun is None or (not as_list(load) and synthetic_load is not None),
         "clock": "local standard time" + ("" if offset is None else f", {offset_name(offset)}"),
-    }
+    } | description.samples
     if len(hours) == 0:
         description.warn(_no_hours(description))
-    return _Plan(samples, profiles, hours, description)
+    return _Plan(samples, series, hours, description)
 
 
 def _synthetic_sun(settings: SeriesSettings, description: Description) -> Years:
@@ -160,7 +199,7 @@ def _synthetic_loads(
     description.load = {"summary": summary, "format": ["synthetic"]}
     shapes = synthetic.household_shapes(rng, len(loads.names)).T
     return [
-        Profile(one_year(shape), share * nominal)
+        Profile(one_year(shape), share * nominal, recorded=False)
         for shape, nominal in zip(shapes, loads.nominal_kw, strict=True)
     ]
 

@@ -16,6 +16,7 @@ from jaxwdar.series.types import Description, Loads, Shape
 from jaxwdar.series.years import Years
 
 _KINDS = re.compile(r"^(?:(?:load|bus|node|meter|customer|house|ld)(?![^\W\d_])[\W_]*)+")
+_YEARLY_HOURS = 52 * 7 * 24
 _IMPLAUSIBLE = 50  # times the nominal power, either way
 
 
@@ -25,6 +26,7 @@ class Profile:
 
     years: Years
     scale: float = 1.0
+    recorded: bool = True  # false for a constant, a synthetic year or a shape that repeats
 
 
 def one_year(values: np.ndarray) -> Years:
@@ -37,8 +39,10 @@ def own_profiles(loads: Loads, description: Description) -> list[Profile]:
     profiles = []
     for name, nominal in zip(loads.names, loads.nominal_kw, strict=True):
         shape = loads.shapes.get(name)
-        years = flat if shape is None else one_year(_hourly_shape(shape, name))
-        profiles.append(Profile(years, 1.0 if shape and shape.in_kw else float(nominal)))
+        scale = 1.0 if shape and shape.in_kw else float(nominal)
+        profiles.append(
+            shape_profile(shape, f"Load {name}", scale) if shape else Profile(flat, scale, False)
+        )
     shaped = sum(name in loads.shapes for name in loads.names)
     constant = len(loads.names) - shaped
     summary = f"{shaped} load(s) follow the feeder's own shapes; {constant} stay at nominal power."
@@ -51,11 +55,17 @@ def own_profiles(loads: Loads, description: Description) -> list[Profile]:
     return profiles
 
 
-def _hourly_shape(shape: Shape, name: str) -> np.ndarray:
+def shape_profile(shape: Shape, owner: str, scale: float = 1.0) -> Profile:
+    """A feeder's shape as a year of hourly means. `owner` names it in an error."""
+    yearly = len(shape.values) * shape.interval_hours >= _YEARLY_HOURS
+    return Profile(one_year(_hourly_shape(shape, owner)), scale, yearly)
+
+
+def _hourly_shape(shape: Shape, owner: str) -> np.ndarray:
     values = np.asarray(shape.values, float)
     if not (values.size and np.isfinite(values).all() and 0 < shape.interval_hours < np.inf):
         raise InputError(
-            f"Load {name}: its shape needs finite values and a positive interval. Mend the shape."
+            f"{owner}: its shape needs finite values and a positive interval. Mend the shape."
         )
     # The energy up to each hour's edge: whole repeats of the shape, and a part of one.
     edges = np.arange(len(values) + 1) * shape.interval_hours

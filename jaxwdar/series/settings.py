@@ -62,12 +62,21 @@ class SeriesSettings:
         None, "hours of each day to study, e.g. 8-16 (default: all in which any year has sun)"
     )
     test_share: float = _setting(0.2, "share of the years held out for the test", span=(0, 0.9))
-    load_noise: float = _setting(0.1, "relative noise on a load year that is reused", span=(0, 1))
+    load_noise: float = _setting(
+        0.1, "relative noise on loads that every sample repeats, such as a daily shape", span=(0, 1)
+    )
     min_years: int = _setting(
         10, "with fewer years of sun, samples are drawn from neighbouring days", span=(1, 1000)
     )
     drawn_years: int = _setting(25, "how many samples are then drawn", span=(1, 1000))
     seed: int = _setting(0, "seed of the noise, the draws and the synthetic data", span=(0, 2**63))
+
+    # Released programs may pass the fields above by position, so later ones follow them.
+    load_days: str = _setting(
+        "drawn",
+        "draw each sample's loads from nearby days, or reuse the recorded year with noise",
+        ("drawn", "reused"),
+    )
 
     def __post_init__(self) -> None:
         for spec in fields(self):

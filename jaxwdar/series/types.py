@@ -20,12 +20,21 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Loads:
-    """A feeder's loads. Nominal powers may be zero or negative."""
+    """A feeder's loads.
+
+    Attributes:
+        names: The name of each load, which meters are matched with.
+        nominal_kw: The nominal power of each load in kW. It may be zero or negative.
+        shapes: The feeder's own shape of each load that has one, by name.
+        buses: The bus of each load, for meters that are named after buses.
+        generators: The shapes of existing generators. They are sampled on the loads' days.
+    """
 
     names: Sequence[str]
     nominal_kw: np.ndarray
     shapes: Mapping[str, Shape] = field(default_factory=dict)
     buses: Sequence[str] = ()
+    generators: Sequence[Shape] = ()
 
 
 @dataclass
@@ -37,6 +46,11 @@ class Description:
     samples: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+    @property
+    def load_caveat(self) -> str:
+        """A sentence to show beside the violation rate if the test has seen its loads, else ""."""
+        return self.samples.get("load_caveat", "")
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -52,6 +66,7 @@ class SampleSet:
     eta: np.ndarray  # N × T, output per installed kW
     load: np.ndarray  # N × T × L, kW
     years: tuple[str, ...]
+    generators: np.ndarray | None = None  # N × T × G, the values of `Loads.generators`
 
 
 @dataclass(frozen=True, eq=False)

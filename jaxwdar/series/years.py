@@ -18,6 +18,7 @@ class Years:
     labels: tuple[str, ...]
     leap_days: tuple[str, ...] = ()
     partial: tuple[str, ...] = ()  # years left out
+    weekend: np.ndarray | None = None  # years × 365, where the series has dates
 
     @property
     def days(self) -> np.ndarray:
@@ -60,7 +61,19 @@ def to_years(hourly: pd.Series) -> Years:
     kept = sizes >= min(_WHOLE_YEAR * HOURS, sizes.max())
     labels = {n: _label(count[window == n] // HOURS) for n in np.flatnonzero(sizes)}
     partial = tuple(labels[n] for n in labels if not kept[n] and sizes[n] >= 24)
-    return Years(grid[kept], tuple(labels[n] for n in np.flatnonzero(kept)), leap_days, partial)
+    rows = np.flatnonzero(kept)
+    weekend = np.array([_weekend(count[window == n]) for n in rows])
+    return Years(grid[kept], tuple(labels[n] for n in rows), leap_days, partial, weekend)
+
+
+def _weekend(count: np.ndarray) -> np.ndarray:
+    """Which of the 365 days are Saturdays or Sundays, in the year of the nearest reading."""
+    year, day = np.divmod(np.unique(count // 24), DAYS)
+    order = np.argsort(day, kind="stable")
+    year = np.round(np.interp(np.arange(DAYS), day[order], year[order])).astype(int)
+    month = np.searchsorted(MONTH_STARTS, np.arange(DAYS), side="right") - 1
+    first = ((year - 1970) * 12 + month).astype("datetime64[M]").astype("datetime64[D]")
+    return ~np.is_busday(first + (np.arange(DAYS) - MONTH_STARTS[month]))
 
 
 def _label(year_of_hour: np.ndarray) -> str:
