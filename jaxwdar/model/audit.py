@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxwdar.errors import InputError
 from jaxwdar.model import adversary
+from jaxwdar.model.allocation import size_ratio
 from jaxwdar.model.arrays import Array, divide, map_in_blocks, per_block
 from jaxwdar.model.box import Box, as_planned, own_load
 from jaxwdar.model.limits import by_the_sun, inverter_polygon, limit_rows
@@ -90,7 +91,7 @@ def _ratio(excess: Array, scale: Array) -> Array:
 
 
 def _hard_violation(problem: Problem, params: Params, policy: Policy) -> Array:
-    """Each unit's largest breach of (9), (10), its bounds and its approach's rules, in kW."""
+    """Each unit's largest breach of (9), (10), its bounds, allocation and approach, in kW."""
     capacity = policy.capacity_kw[None]
     sun = Box.around(problem.eta[..., None])
     load = Box.around(own_load(problem.load, problem.unit_load))
@@ -111,6 +112,9 @@ def _hard_violation(problem: Problem, params: Params, policy: Policy) -> Array:
     if params.approach == "passive":
         breaches += [jnp.abs(policy.p_cur0), jnp.abs(policy.q0)]
     worst = jnp.maximum(problem.g_min - policy.capacity_kw, policy.capacity_kw - problem.g_max)
+    if (ratio := size_ratio(problem, params)) is not None:
+        shared = ratio * policy.capacity_kw.sum() / ratio.sum()
+        worst = jnp.maximum(worst, jnp.abs(policy.capacity_kw - shared))
     hourly = breaches[0]
     for breach in breaches[1:]:
         hourly = jnp.maximum(hourly, breach)

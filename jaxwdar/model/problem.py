@@ -25,7 +25,8 @@ class Problem(eqx.Module):
     Any other limit is a row `z0 + dz_dp·p + dz_dq·q + dz_dload·load ≤ 0`, scaled to be comparable
     with squared p.u. The `K = 2m + r` limit rows are numbered: upper voltage limits, lower voltage
     limits, further limits. `row_offset + row_sun·η + row_bend·η²` is added to each, hour by hour;
-    the AC correction and the allowance for existing violations use that.
+    the AC correction and the allowance for existing violations use that. Under the allocations
+    `equal` and `proportional`, `size_ratio` replaces the rule's own ratios between the capacities.
     """
 
     du_dp: Float[np.ndarray, "voltages units"] = eqx.field(converter=_array)
@@ -50,6 +51,7 @@ class Problem(eqx.Module):
     duration: Float[np.ndarray, " hours"] | None = eqx.field(default=None, converter=_array)
     inscribed: bool = eqx.field(default=False, static=True)  # the inverter polygon
     row_bend: Float[np.ndarray, "hours rows"] | None = eqx.field(default=None, converter=_array)
+    size_ratio: Float[np.ndarray, " units"] | None = eqx.field(default=None, converter=_array)
 
     @property
     def n_units(self) -> int:

@@ -14,7 +14,9 @@ import psutil
 from jaxwdar.errors import InputError
 from jaxwdar.model import validation
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+# The version that added each array. An older reader would pass over it and solve another problem.
+_ADDED = {"row_bend": 2, "size_ratio": 3}
 _UNREADABLE = (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 
 
@@ -38,8 +40,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, np.ndarray], bool]:
 
 
 def write(path: str | os.PathLike[str], arrays: Mapping[str, Any], inscribed: bool) -> None:
-    # Version 2 adds `row_bend`, which a reader of version 1 would pass over.
-    version = FORMAT_VERSION if "row_bend" in arrays else 1
+    version = max(_ADDED.get(name, 1) for name in arrays)
     write_arrays(path, {**arrays, "format_version": version, "inscribed": inscribed})
 
 

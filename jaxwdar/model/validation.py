@@ -32,6 +32,7 @@ SHAPES = {
     "row_sun": ("hours", "rows"),
     "row_bend": ("hours", "rows"),
     "duration": ("hours",),
+    "size_ratio": ("units",),
 }
 # Panels pass their rating briefly in cold, bright weather; twice the rating is a wrong unit.
 LARGEST_ETA = 2.0
@@ -111,6 +112,7 @@ def _check_values(arrays: dict[str, np.ndarray], sizes: dict[str, int], source: 
         ),
         "g_min": (lambda a: a < 0, "Give a capacity of 0 kW or more."),
         "duration": (lambda a: a <= 0, "Give every hour a positive duration."),
+        "size_ratio": (lambda a: a <= 0, "Give every unit a positive ratio."),
         "unit_load": (
             lambda a: (a != np.round(a)) | (a < -1) | (a >= sizes["loads"]),
             f"Give the index of one of the {sizes['loads']} loads, from 0, or -1 for none.",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxwdar.model.allocation import nearest_allowed, size_ratio
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.model.box import Box, as_planned, own_load
 from jaxwdar.model.limits import Rows, limit_rows
@@ -47,7 +48,7 @@ class Hours(NamedTuple):
     row_bend: Array | None = None  # K
 
 
-class Network(NamedTuple):
+class Common(NamedTuple):
     """What all hours share."""
 
     rows: Rows  # with `load` per unit of nominal power
@@ -58,11 +59,16 @@ class Network(NamedTuple):
     beta: Array
     budget_beta: Array
     gamma: Array
+    ratio: Array | None = None  # n: the capacities for a common size of 1, under an allocation
+
+    def allowed(self, capacity: Array, weight: Array | float = 1.0) -> Array:
+        """The nearest capacities that the bounds and the allocation allow."""
+        return nearest_allowed(capacity, self.ratio, self.g_min, self.g_max, weight)
 
 
 class Data(NamedTuple):
     hours: Hours
-    network: Network
+    network: Common
 
 
 def choose_form(problem: Problem, params: Params, options: Options) -> Form:
@@ -109,7 +115,7 @@ def prepare(problem: Problem, params: Params, form: Form) -> Data:
     padding = form.hours - problem.n_hours
     hours = jax.tree.map(lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1)), hours)
     rows = limit_rows(problem, params)
-    network = Network(
+    network = Common(
         rows=Rows(rows.constant, rows.p, rows.q, rows.load * nominal[None]),
         unit_load=problem.unit_load.astype(jnp.int32),
         g_min=problem.g_min,
@@ -118,6 +124,7 @@ def prepare(problem: Problem, params: Params, form: Form) -> Data:
         beta=params.beta,
         budget_beta=params.budget_beta,
         gamma=params.gamma,
+        ratio=size_ratio(problem, params),
     )
     return Data(hours, network)
 
@@ -132,7 +139,7 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def own(coordinates: Array, network: Network) -> Array:
+def own(coordinates: Array, network: Common) -> Array:
     """Each unit's own load (… × n) out of an array over the `D` coordinates."""
     return own_load(coordinates[..., 1:], network.unit_load)
 

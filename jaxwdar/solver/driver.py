@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxwdar.model.allocation import is_possible, require_allocation
 from jaxwdar.model.arrays import is_traced, select
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import Params
@@ -53,11 +54,11 @@ def begin(problem: Problem, params: Params, warm: Solution | None, form: Form) -
 
 @partial(Compiled, donate_argnames="workspace")
 def advance(
-    data: Data, loop: Loop, workspace: qp.Factor, limits: Limits, form: Form
-) -> tuple[Loop, qp.Factor]:
+    data: Data, loop: Loop, workspace: qp.Woodbury, limits: Limits, form: Form
+) -> tuple[Loop, qp.Woodbury]:
     """One round, on every device."""
 
-    def one_round(data: Data, state: State, workspace: qp.Factor, standing: Standing) -> tuple:
+    def one_round(data: Data, state: State, workspace: qp.Woodbury, standing: Standing) -> tuple:
         return admm.one_round(data, state, workspace, standing.violation <= 1, form, standing)
 
     axes = states.HOUR_AXES
@@ -74,7 +75,7 @@ def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form:
     state, monitor = loop
     data = prepare(problem, params, form)
     x, capacity = cast((state.z.x, state.z.yearly.capacity), jnp.float64)
-    capacity = jnp.clip(capacity, problem.g_min, problem.g_max)
+    capacity = data.network.allowed(capacity)
     with jax.default_matmul_precision("highest"):
         x = polish.polish(x, state.z.risk.x[:, 0], capacity, data, form, limits.tolerance)
     policy = polish.as_policy(x, capacity, data, form, problem)
@@ -84,7 +85,7 @@ def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form:
     close = (progress.primal <= 1) & (progress.dual <= 1)
     solved = close & report.passed & (monitor.bound - report.energy_kwh <= monitor.slack)
     spent = (state.iteration >= limits.max_iterations) | ~jnp.isfinite(progress.energy_kwh)
-    valid = params.in_range() & (problem.g_min >= 0).all() & (problem.g_min <= problem.g_max).all()
+    valid = params.in_range() & is_possible(problem, params)
     status = jnp.select(
         [~valid, solved, monitor.infeasible >= settings.INFEASIBLE_ROUNDS, spent],
         [solution.INVALID, solution.SOLVED, solution.INFEASIBLE, solution.NOT_CONVERGED],
@@ -108,6 +109,7 @@ def run(
     checkpoint: Path | None,
     keep_checkpoint: bool,
 ) -> Solution:
+    require_allocation(problem, params)
     if is_staging() or is_traced((problem, params, warm)):
         limits = _limits(problem, options, False)
         # Each member of a batch screens its own hours and stops in its own time.
@@ -130,9 +132,10 @@ def _run_traced(
     problem: Problem, params: Params, warm: Solution | None, limits: Limits, form: Form
 ) -> Solution:
     data, loop = begin(problem, params, warm, form)
-    loop = loop._replace(monitor=loop.monitor._replace(pause=~params.in_range()))
+    valid = params.in_range() & is_possible(problem, params)
+    loop = loop._replace(monitor=loop.monitor._replace(pause=~valid))
 
-    def attempt(carry: tuple[Loop, qp.Factor, Solution]) -> tuple[Loop, qp.Factor, Solution]:
+    def attempt(carry: tuple[Loop, qp.Woodbury, Solution]) -> tuple[Loop, qp.Woodbury, Solution]:
         loop, workspace = jax.lax.while_loop(
             lambda c: ~c[0].monitor.pause, lambda c: advance(data, *c, limits, form), carry[:2]
         )

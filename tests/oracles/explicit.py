@@ -124,6 +124,12 @@ class Model:
             self.capacity >= self.problem.g_min / self.base,
             self.capacity <= self.problem.g_max / self.base,
         ]
+        if self.params.allocation != "max-energy":
+            ratio = self.problem.size_ratio
+            if ratio is None:
+                nominal = self.owner @ self.problem.load_nominal / self.base
+                ratio = nominal if self.params.allocation == "proportional" else nominal**0
+            found.append(self.capacity == ratio * cp.Variable())
         cos, sin, reach = polygon(self.problem.inscribed)
         for sun_edge, load_edge in itertools.product((np.min, np.max), repeat=2):
             sun, demand = sun_edge(self.eta, 0)[:, None], load_edge(self.own, 0)

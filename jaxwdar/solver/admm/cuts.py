@@ -16,7 +16,7 @@ from jaxwdar.model import adversary
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.model.limits import by_the_sun
 from jaxwdar.solver import settings
-from jaxwdar.solver.data import Data, Form, Hours, Network, excess_weight, own
+from jaxwdar.solver.data import Common, Data, Form, Hours, excess_weight, own
 from jaxwdar.solver.setpoints import Setpoints
 
 ROUNDING = 16  # a gain of fewer units in the last place is noise
@@ -41,7 +41,7 @@ class Finding(NamedTuple):
     crowded: Array  # whether a violated cut found no slot
 
 
-def coefficients(cuts: Cuts, hour: Hours, network: Network, form: Form) -> tuple[Array, Array]:
+def coefficients(cuts: Cuts, hour: Hours, network: Common, form: Form) -> tuple[Array, Array]:
     """The cuts as `matrix @ (set-points, λ, s) + constant ≤ 0`. An empty slot is `−1 ≤ 0`."""
     rows, k = network.rows, cuts.row
     count = hour.samples.shape[0]
@@ -71,7 +71,7 @@ def search_block(data: Data) -> int:
     return settings.SEARCH_ELEMENTS // per_hour
 
 
-def affine_rows(x: Setpoints, hour: Hours, network: Network) -> tuple[Array, Array]:
+def affine_rows(x: Setpoints, hour: Hours, network: Common) -> tuple[Array, Array]:
     """Every row's value at the centre of the box (1 or N, by K) and its slopes (K × D)."""
     rows = network.rows
     values = (rows.constant + rows.p @ x.p[0] + rows.q @ x.q[0] + rows.load @ hour.centre[1:])[None]
@@ -87,7 +87,7 @@ def affine_rows(x: Setpoints, hour: Hours, network: Network) -> tuple[Array, Arr
 
 
 def separate(
-    x: Setpoints, risk: Array, cuts: Cuts, state: Array, hour: Hours, network: Network, form: Form
+    x: Setpoints, risk: Array, cuts: Cuts, state: Array, hour: Hours, network: Common, form: Form
 ) -> Finding:
     """Put the most violated cuts in the slots whose `state` (negative when slack) is lowest.
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxwdar.model.allocation import size_range
 from jaxwdar.model.arrays import Array, block_of, divide, fill_blocks
 from jaxwdar.model.audit import SMALLEST_UNIT
 from jaxwdar.solver import settings
@@ -120,7 +121,10 @@ def _dual_bounds(state: State, forces: CutForces, context: Context) -> tuple[Arr
     doubt += jnp.abs(on_yearly.threshold * z.yearly.threshold).sum()
 
     def most(low: Array, high: Array) -> Array:
-        return jnp.maximum(-on_yearly.capacity * low, -on_yearly.capacity * high).sum() - constant
+        gain: Array = -on_yearly.capacity
+        if network.ratio is not None:
+            gain, (low, high) = gain @ network.ratio, size_range(network.ratio, low, high)
+        return jnp.maximum(gain * low, gain * high).sum() - constant
 
     capacity, trust = z.yearly.capacity, settings.TRUST * state.scale.size
     near = most(*(jnp.clip(capacity + d, network.g_min, network.g_max) for d in (-trust, trust)))

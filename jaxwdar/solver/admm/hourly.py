@@ -13,7 +13,7 @@ import numpy as np
 from jaxwdar.model.arrays import Array, block_of, block_size, divide, fill_blocks
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import cuts, inverter, qp
-from jaxwdar.solver.data import Data, Form, Hours, Network, has_width
+from jaxwdar.solver.data import Common, Data, Form, Hours, has_width
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 # Output may rise with the sun no faster than the panels' does, and never falls as the load rises.
@@ -50,7 +50,7 @@ class Busy(NamedTuple):
     """The factorised cuts. Hours are sorted so that only the first `count` have any that matter."""
 
     count: Array
-    factor: qp.Factor
+    factor: qp.Woodbury
 
 
 def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
@@ -80,10 +80,10 @@ def factorise(
     wanted: Array,
     steps: Setpoints,
     hour: Hours,
-    network: Network,
+    network: Common,
     form: Form,
     prices: Array | None = None,
-) -> qp.Factor:
+) -> qp.Woodbury:
     """Scale one hour's cuts and risk variables to its set-points' metric, and factorise.
 
     `wanted` is each cut's penalty, which is kept in range here, or zero for a new cut. `prices`
@@ -162,7 +162,7 @@ def update_setpoints(
     target = jax.tree.map(lambda x, s, g: x - s * g, x, terms.steps, gradient)
     size, block = 3 * len(x.p), qp_block(busy.factor)
 
-    def one_hour(target: Setpoints, risk: Risk, factor: qp.Factor) -> tuple[Setpoints, Risk]:
+    def one_hour(target: Setpoints, risk: Risk, factor: qp.Woodbury) -> tuple[Setpoints, Risk]:
         risk_steps = factor.steps[2 * size :]
         floor = jnp.minimum(risk.floor + risk.x / risk_steps, 0)
         risk_target = risk.x - risk_steps * (2 * floor - risk.floor)
@@ -179,6 +179,6 @@ def update_setpoints(
     return fill_blocks(advance, (target, risk), block, busy.count, axes=(2, 0))
 
 
-def qp_block(factor: qp.Factor) -> int:
+def qp_block(factor: qp.Woodbury) -> int:
     """How many hours go through `qp` together, so that their matrices stay in the cache."""
     return block_size(len(factor.matrix), settings.QP_ELEMENTS // factor.matrix[0].size)

@@ -17,7 +17,6 @@ from jaxwdar.solver.admm.duality_gap import Evidence
 from jaxwdar.solver.admm.hourly import Busy
 from jaxwdar.solver.admm.penalties import Standing
 from jaxwdar.solver.admm.state import Iterate, State, reordered
-from jaxwdar.solver.admm.year import UNIT_AXIS
 from jaxwdar.solver.data import Data, Form, over_hours
 from jaxwdar.solver.setpoints import by_hour
 
@@ -25,11 +24,11 @@ from jaxwdar.solver.setpoints import by_hour
 def one_round(
     data: Data,
     state: State,
-    workspace: qp.Factor,
+    workspace: qp.Woodbury,
     feasible: Array,
     form: Form,
     standing: Standing | None = None,
-) -> tuple[State, qp.Factor, Evidence]:
+) -> tuple[State, qp.Woodbury, Evidence]:
     """`feasible` says whether the last round's violations were within the tolerance.
 
     With that round's `standing`, the penalties also follow `metric.pace`.
@@ -69,9 +68,7 @@ def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
     # (46), (47): every unit, at the hours' pull on its capacity.
     moves = moves._replace(excess=jnp.maximum(moves.excess - steps.moves.excess * on_excess, 0))
     on_yearly = context.per_unit(master.yearly_forces)(*ahead, pull, context.sunshine)
-    yearly = jax.vmap(partial(master.update_yearly, form=form), axis_name=UNIT_AXIS)(
-        z.yearly, on_yearly, steps.yearly, (network.g_min, network.g_max)
-    )
+    yearly = master.update_yearly(z.yearly, on_yearly, steps.yearly, network, form)
     return Iterate(x, hard, risk, moves, yearly, duals)
 
 
@@ -107,7 +104,7 @@ def _screen(state: State) -> tuple[Array, Array, Array]:
 
 
 def _factorise(
-    state: State, fresh: Array, count: Array, workspace: qp.Factor, context: Context
+    state: State, fresh: Array, count: Array, workspace: qp.Woodbury, context: Context
 ) -> tuple[State, Busy]:
     (hours, network), z = context.data, state.z
     awake = (state.rest < settings.WAKEFUL_ROUNDS)[:, None]

@@ -16,7 +16,7 @@ from jaxwdar.model.arrays import Array, divide
 from jaxwdar.solver.admm import support_l1, support_l2
 from jaxwdar.solver.admm.support_l1 import Moves
 from jaxwdar.solver.admm.year import MOVES, UNIT_AXIS, Year, pooled
-from jaxwdar.solver.data import Form, Network, excess_weight, over_hours
+from jaxwdar.solver.data import Common, Form, excess_weight, over_hours
 from jaxwdar.solver.setpoints import mix
 
 
@@ -49,7 +49,7 @@ def norm(form: Form) -> ModuleType:
 
 
 def _losses(
-    p: Array, capacity: Array, year: Year, network: Network, form: Form
+    p: Array, capacity: Array, year: Year, network: Common, form: Form
 ) -> tuple[Array, tuple]:
     """The budget's loss `cur − γηG`, written across the box; and the pair's slopes by move."""
     loss = (1 - network.gamma) * capacity * year.sun - p
@@ -63,7 +63,7 @@ def update_duals(
     duals: Duals,
     steps: Steps,
     year: Year,
-    network: Network,
+    network: Common,
     form: Form,
 ) -> tuple[Moves, Duals]:
     """The dual update (49).
@@ -108,7 +108,7 @@ def yearly_forces(
     pull: Array,
     sunshine: Array,
     year: Year,
-    network: Network,
+    network: Common,
     form: Form,
 ) -> Yearly:
     """The gradients on the yearly variables, given these hours' `pull` on the capacity."""
@@ -131,19 +131,22 @@ def yearly_forces(
 
 
 def update_yearly(
-    yearly: Yearly, gradient: Yearly, steps: Yearly, bounds: tuple[Array, Array], form: Form
+    yearly: Yearly, gradient: Yearly, steps: Yearly, network: Common, form: Form
 ) -> Yearly:
-    """The primal update of (46). The joint master (45) is the same with one `λ` and `s` for all."""
+    """The primal update of (46), for all units: an allocation ties their capacities together.
+
+    The joint master (45) is the same with one `λ` and `s` for all.
+    """
     moved = jax.tree.map(lambda x, s, g: x - s * g, yearly, steps, gradient)
 
     def settle(value: Array, step: Array) -> Array:
         if form.joint:
             weight = divide(1, step)
-            value = divide(*jax.lax.psum((weight * value, weight), UNIT_AXIS))
+            value = jnp.broadcast_to(divide((weight * value).sum(0), weight.sum(0)), value.shape)
         return jnp.maximum(value, 0)
 
     return Yearly(
-        capacity=jnp.clip(moved.capacity, *bounds),
+        capacity=network.allowed(moved.capacity, 1 / steps.capacity),
         prices=settle(moved.prices, steps.prices),
         threshold=moved.threshold,
         excess=settle(moved.excess, steps.excess),
@@ -151,7 +154,7 @@ def update_yearly(
 
 
 def figures(
-    p: Array, moves: Moves, yearly: Yearly, year: Year, network: Network, form: Form
+    p: Array, moves: Moves, yearly: Yearly, year: Year, network: Common, form: Form
 ) -> tuple[Array, Array]:
     """The unit's energy from below and its budget's risk from above, at its current prices."""
     loss, slopes = _losses(p, yearly.capacity, year, network, form)

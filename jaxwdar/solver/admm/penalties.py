@@ -14,7 +14,7 @@ from jaxwdar.solver import settings
 from jaxwdar.solver.admm import master
 from jaxwdar.solver.admm.master import Duals, Steps, Yearly
 from jaxwdar.solver.admm.year import Year, pooled
-from jaxwdar.solver.data import Data, Form, Network, excess_weight, over_hours
+from jaxwdar.solver.data import Common, Data, Form, excess_weight, over_hours
 from jaxwdar.solver.linalg import largest_eigenvalue
 
 
@@ -31,21 +31,21 @@ class Scale(NamedTuple):
         return (self.overall * self.price / self.size)[:, None] * (self.hour * weight)[None]
 
 
-def headroom(network: Network) -> Array:
+def headroom(network: Common) -> Array:
     """Each row's. One with none relies on the load or an offset, and says nothing of size."""
     return jnp.where(network.rows.constant < 0, -network.rows.constant, jnp.inf)
 
 
-def size_alone(network: Network) -> Array:
+def size_alone(network: Common) -> Array:
     """How large each unit could be at full output, were it the only one."""
     rise = network.rows.p
     alone = jnp.where(rise > 0, headroom(network)[:, None] / rise, jnp.inf).min(0)
     return jnp.clip(alone, network.g_min, network.g_max)
 
 
-def sizes(capacity: Array, network: Network) -> Array:
+def sizes(capacity: Array, network: Common) -> Array:
     """Each unit's scale. One that has shrunk to nothing must still be able to grow again."""
-    alone = size_alone(network)
+    alone = size_alone(network) if network.ratio is None else network.ratio
     alone = jnp.where(alone > 0, alone, alone.mean())
     return jnp.maximum(
         capacity, settings.SMALLEST_SIZE * alone * divide(capacity.sum(), alone.sum())
@@ -83,7 +83,7 @@ def shares(data: Data, form: Form) -> Shares:
 
 
 def master_steps(
-    penalty: Array, sunshine: Array, year: Year, share: Shares, network: Network, form: Form
+    penalty: Array, sunshine: Array, year: Year, share: Shares, network: Common, form: Form
 ) -> Steps:
     """One unit's step lengths."""
     weight, norm = settings.CAPACITY_WEIGHT, master.norm(form)
@@ -175,7 +175,7 @@ def pace(change: Array, iteration: Array, standing: Standing) -> tuple[Array, Ar
 
 
 def adapt(
-    scale: Scale, network: Network, capacity: Array, price: Array, force: Array, change: Array
+    scale: Scale, network: Common, capacity: Array, price: Array, force: Array, change: Array
 ) -> Scale:
     """The scale for the next epoch.
 

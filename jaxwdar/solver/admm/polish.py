@@ -16,7 +16,7 @@ from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import cuts, inverter
-from jaxwdar.solver.data import Data, Form, Hours, Network, cast, has_width, own
+from jaxwdar.solver.data import Common, Data, Form, Hours, cast, has_width, own
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 
@@ -88,14 +88,14 @@ def _inside_polygon(x: Setpoints, safe: Setpoints, capacity: Array, form: Form) 
     return jax.tree.map(lambda x, safe: x + share * (safe - x), x, safe)
 
 
-class Trial(NamedTuple):
+class Blend(NamedTuple):
     share: Array  # of the way to `safe` or `idle`
     price: Array  # λ
     risk: Array  # the bound on the worst-case CVaR at that price
 
 
 def _walk(
-    ends: tuple[Setpoints, ...], price: Array, hour: Hours, network: Network, form: Form, aim: Array
+    ends: tuple[Setpoints, ...], price: Array, hour: Hours, network: Common, form: Form, aim: Array
 ) -> tuple[Array, Array]:
     """Whether the hour's risk is over `aim`, and how far it goes toward `safe` or else `idle`.
 
@@ -104,7 +104,7 @@ def _walk(
     """
     outcomes, levels = hour.samples * hour.half[None], (network.epsilon, network.beta)
 
-    def attempt(over: Array, share: Array, price: Array) -> Trial:
+    def attempt(over: Array, share: Array, price: Array) -> Blend:
         x = jax.tree.map(lambda x, a, b: x + share * (jnp.where(over, a, b) - x), *ends)
         values, slopes = cuts.affine_rows(x, hour, network)
         highest = adversary.highest_price(slopes, hour.half, form.norm, hour.row_bend)
@@ -112,9 +112,9 @@ def _walk(
         bound = adversary.priced_cvar(
             values, slopes, outcomes, hour.half, price, levels, form.norm, hour.row_bend
         )
-        return Trial(share, price, bound[0])
+        return Blend(share, price, bound[0])
 
-    def chord(over: Array, near: Trial, far: Trial) -> tuple[Array, Array]:
+    def chord(over: Array, near: Blend, far: Blend) -> tuple[Array, Array]:
         target = jnp.where(over, aim, 0)
         crossing = divide(target - near.risk, far.risk - near.risk)
         repair = jnp.where(far.risk < target, crossing, 0)
@@ -124,7 +124,7 @@ def _walk(
             far.price - near.price
         )
 
-    def step(k: Array, carry: tuple[Array, Trial, Trial]) -> tuple[Array, Trial, Trial]:
+    def step(k: Array, carry: tuple[Array, Blend, Blend]) -> tuple[Array, Blend, Blend]:
         """Try the iterate; then the far end, at the lowest and the highest price; then chords."""
         over, near, far = carry
         opening = (
@@ -139,7 +139,7 @@ def _walk(
         )
         return over, select(is_near, found, near), select(is_far, found, far)
 
-    blank = Trial(*[jnp.zeros_like(aim)] * 3)
+    blank = Blend(*[jnp.zeros_like(aim)] * 3)
     trials = jnp.int32(3 + settings.CHORDS)
     over, near, far = jax.lax.fori_loop(
         jnp.int32(0), trials, step, (jnp.array(False), blank, blank)

@@ -12,7 +12,7 @@ from jaxwdar.model.arrays import Array
 from jaxwdar.solver.linalg import inverse_root
 
 
-class Factor(NamedTuple):
+class Woodbury(NamedTuple):
     matrix: Array  # A, rows × variables
     constant: Array  # b
     steps: Array  # the diagonal of D⁻¹; zero holds a variable still
@@ -20,13 +20,13 @@ class Factor(NamedTuple):
     inverse: Array  # (1/ρ + A D⁻¹ Aᵀ)⁻¹, stored because a product is far cheaper than a solve
 
 
-def factorise(matrix: Array, constant: Array, steps: Array, penalty: Array) -> Factor:
+def factorise(matrix: Array, constant: Array, steps: Array, penalty: Array) -> Woodbury:
     gram = (matrix * steps[None]) @ matrix.T + jnp.diag(1 / penalty)
     root = inverse_root(gram)
-    return Factor(matrix, constant, steps, penalty, root.T @ root)
+    return Woodbury(matrix, constant, steps, penalty, root.T @ root)
 
 
-def step(factor: Factor, target: Array, state: Array) -> tuple[Array, Array]:
+def step(factor: Woodbury, target: Array, state: Array) -> tuple[Array, Array]:
     """The x-update by Woodbury's identity, and the rows' next state."""
     force = (factor.matrix @ target + factor.constant + jnp.abs(state)) @ factor.inverse
     x = target - factor.steps * (force @ factor.matrix)

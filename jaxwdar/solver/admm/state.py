@@ -13,7 +13,7 @@ from jaxwdar.solver.admm.hourly import Hard, Risk
 from jaxwdar.solver.admm.master import Duals, Yearly, norm
 from jaxwdar.solver.admm.penalties import Scale
 from jaxwdar.solver.admm.support_l1 import Moves
-from jaxwdar.solver.data import Data, Form, Network, cast
+from jaxwdar.solver.data import Common, Data, Form, cast
 from jaxwdar.solver.setpoints import CORNERS, Setpoints
 
 
@@ -100,13 +100,15 @@ def cold(data: Data, form: Form) -> State:
     )
 
 
-def _first_guess(network: Network) -> Array:
+def _first_guess(network: Common) -> Array:
     """Each unit as large as it could be alone, then all shrunk until they fit together."""
     size = penalties.size_alone(network)
+    if network.ratio is not None:
+        size = network.ratio * (size / network.ratio).min() * settings.START_ABOVE_PASSIVE
     rise = network.rows.p @ size
     together = jnp.where(rise > 0, penalties.headroom(network) / rise, jnp.inf).min()
     share = jnp.minimum(settings.START_ABOVE_PASSIVE * together, 1)
-    return jnp.clip(size * share, network.g_min, network.g_max)
+    return network.allowed(size * share)
 
 
 def warm(earlier: State, data: Data, form: Form) -> State:
@@ -115,7 +117,7 @@ def warm(earlier: State, data: Data, form: Form) -> State:
     z, network = state.z, data.network
     known = state.cuts.row < len(network.rows.constant)
     risk = z.risk._replace(cuts=jnp.where(known, z.risk.cuts, 0))
-    yearly = z.yearly._replace(capacity=jnp.clip(z.yearly.capacity, network.g_min, network.g_max))
+    yearly = z.yearly._replace(capacity=network.allowed(z.yearly.capacity))
     if form.approach == "robust":
         risk = risk._replace(x=0 * risk.x, floor=0 * risk.floor)
         yearly = yearly._replace(prices=yearly.prices.at[:, 1].set(0))
@@ -145,9 +147,9 @@ def resized(state: State, cuts: int) -> State:
     return state._replace(z=z, anchor=anchor, cuts=held, cut_penalty=pad(state.cut_penalty, 1))
 
 
-def workspace(data: Data, form: Form, ones: Any = jnp.ones) -> qp.Factor:
+def workspace(data: Data, form: Form, ones: Any = jnp.ones) -> qp.Woodbury:
     """Room for the factorisations. It is handed from round to round, to spare the allocator."""
     count, samples, _ = data.hours.samples.shape
     size = 6 * len(data.network.g_min) + samples + 1
     shapes = ((form.cuts, size), (form.cuts,), (size,), (form.cuts,), (form.cuts, form.cuts))
-    return qp.Factor(*(ones((count, *shape), form.dtype) for shape in shapes))
+    return qp.Woodbury(*(ones((count, *shape), form.dtype) for shape in shapes))
