@@ -26,7 +26,7 @@ def closing_text(found: Assessment) -> str:
     """The assumptions first, so that the answer is what stays on the screen."""
     sections = [_assumptions(found), _heading(found)]
     if found.has_policy:
-        parts = (_capacities, _audit, _test, _reliefs, _sensitivities)
+        parts = (_capacities, _audit, out_of_sample_lines, _reliefs, _sensitivities)
         sections += [*(part(found) for part in parts), [f"{answer.headline(found)}."]]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
@@ -64,10 +64,11 @@ def _audit(found: Assessment) -> list[str]:
     return lines + ([f"  {correction_text(found.correction)}"] if found.correction else [])
 
 
-def _test(found: Assessment) -> list[str]:
+def out_of_sample_lines(found: Assessment) -> list[str]:
     if (test := found.test) is None:
         return []
-    return [tables.replay_text(test), *table(tables.replay_rows(found.case, test))]
+    caveat = [f"  {line}" for line in tables.load_caveat(found.case)]
+    return [tables.replay_text(test), *table(tables.replay_rows(found.case, test)), *caveat]
 
 
 def _reliefs(found: Assessment) -> list[str]:

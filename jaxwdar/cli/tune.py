@@ -6,12 +6,11 @@ from typing import Any
 
 import jax
 
-from jaxwdar.cli.closing import deliver
+from jaxwdar.cli.closing import deliver, out_of_sample_lines
 from jaxwdar.cli.console import EXIT_CODES, say, table
 from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_from
 from jaxwdar.cli.progress import ProgressBar
 from jaxwdar.errors import InputError
-from jaxwdar.results import tables
 from jaxwdar.results.folder import ResultsFolder
 from jaxwdar.results.tuning import history_rows, verdict
 from jaxwdar.study.assessment import labels_of
@@ -77,6 +76,6 @@ def _closing_text(found: Tuning) -> str:
     notes = [*labels_of(found.case), *found.notes, *correction_note(found.case)]
     lines = [f"{found.case.name}: tuning {', '.join(found.goal.vary)}"]
     lines += [*(f"  {note}" for note in notes), "", *table(history_rows(found), left=0)]
-    if found.met and found.chosen is not None and (test := found.chosen.test) is not None:
-        lines += ["", tables.replay_text(test), *table(tables.replay_rows(found.chosen.case, test))]
+    if found.met and found.chosen is not None and found.chosen.test is not None:
+        lines += ["", *out_of_sample_lines(found.chosen)]
     return "\n".join([*lines, "", *verdict(found)])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxwdar.results.tables import depth_text
+from jaxwdar.results.tables import depth_text, load_caveat
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import LIMIT_PHRASES, Case
 from jaxwdar.study.wording import amount, counted, percent, worth_text
@@ -95,7 +95,8 @@ def plain_answer(found: Assessment) -> dict[str, str]:
     answer = {"How much": _how_much(found), "Where": _where(found)}
     if found.status == "not_converged":
         return answer
-    return answer | {"At what risk": _risk(found), "What limits it": _limits(found)}
+    risk = " ".join([_risk(found), *load_caveat(found.case)])
+    return answer | {"At what risk": risk, "What limits it": _limits(found)}
 
 
 def _how_much(found: Assessment) -> str:
@@ -146,7 +147,7 @@ def _risk(found: Assessment) -> str:
     if test is None:
         return f"{promise} No test years check this."
     replay, model = (test.ac, "an AC power flow") if test.ac else (test.linear, "the linear model")
-    seen = f"In {counted(len(test.years), 'unseen year')}, {model} breaks"
+    seen = f"In {counted(len(test.years), 'test year')}, {model} breaks"
     if not replay.violation_share:
         return f"{promise} {seen} none of the study's limits."
     text = f"{promise} {seen} a limit in {percent(replay.violation_share)} of the hours."

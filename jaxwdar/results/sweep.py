@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxwdar.results.files import summary_head, write_study
-from jaxwdar.results.tables import Rows, depth_text
+from jaxwdar.results.tables import Rows, depth_text, load_caveat
 from jaxwdar.study.search.points import Point, correction_note, values_text, write_points
 from jaxwdar.study.search.sweep import Sweep
 from jaxwdar.study.wording import amount, counted, percent
@@ -48,7 +48,7 @@ def sweep_answer(found: Sweep) -> list[str]:
     for status, words in (("infeasible", "infeasible"), ("not_converged", "not converged")):
         if failed := sum(point.status == status for point in found.points):
             lines.append(f"{words.capitalize()}: {failed} of {counted(count, 'point')}.")
-    return lines
+    return lines + load_caveat(found.case)
 
 
 def sweep_rows(found: Sweep) -> Rows:

@@ -75,6 +75,12 @@ def replay_text(test: OutOfSample) -> str:
     )
 
 
+def load_caveat(case: Case) -> list[str]:
+    """What must stand beside a violation rate whose test shares its loads with training."""
+    caveat = case.site.description.load_caveat if case.site is not None and case.test else ""
+    return [caveat] if caveat else []
+
+
 def replay_rows(case: Case, test: OutOfSample) -> Rows:
     models = test.models
     rows = [["", *models]]

@@ -21,7 +21,7 @@ PAPER_HOURS = "8-16"
 # The default ceiling of a unit is this many times its load, and no less than a large roof holds.
 CEILING_FACTOR = 10
 LOWEST_CEILING_KW = 20.0
-SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx")
+SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip", ".xml")
 
 
 def with_defaults(study: Study) -> Study:
@@ -79,9 +79,13 @@ def series_inputs(study: Study, feeder: "grid.Feeder") -> dict[str, Any]:
     }
 
 
-def build_case(study: Study, network: "grid.Network", v_min: float, v_max: float) -> Case:
+def build_case(
+    study: Study, network: "grid.Network", v_min: float, v_max: float, validation_share: float = 0.0
+) -> Case:
     """Make the samples, linearise at their mean, and keep the rows that can bind."""
-    samples = series.build_samples(**series_inputs(study, network.feeder))
+    samples = series.build_samples(
+        **series_inputs(study, network.feeder), validation_share=validation_share
+    )
     train, test = (_with_generation(part, network.feeder) for part in (samples.train, samples.test))
     nominal = np.concatenate(
         [samples.load_nominal, network.feeder.load_nominal[len(samples.load_nominal) :]]

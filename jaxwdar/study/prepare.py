@@ -13,8 +13,17 @@ from jaxwdar.study.settings import SETTINGS, Study
 from jaxwdar.study.sources import is_problem, resized
 
 
-def prepare(study: Study, *, v_min: float | None = None, v_max: float | None = None) -> Case:
-    """Read the inputs. Rows are screened for the study's voltage limits, or for tighter ones."""
+def prepare(
+    study: Study,
+    *,
+    v_min: float | None = None,
+    v_max: float | None = None,
+    validation_share: float = 0.0,
+) -> Case:
+    """Read the inputs. Rows are screened for the study's voltage limits, or for tighter ones.
+
+    The last `validation_share` of the training samples are made of days that no other sample uses.
+    """
     if is_problem(study.source):
         return _from_problem(study)
     # OpenDSS and pandas take seconds to import, and a problem file needs neither.
@@ -22,7 +31,7 @@ def prepare(study: Study, *, v_min: float | None = None, v_max: float | None = N
 
     study = feeders.with_defaults(study)
     band = (max(study.v_min, v_min or 0), min(study.v_max, v_max or np.inf))
-    return feeders.build_case(study, feeders.open_network(study), *band)
+    return feeders.build_case(study, feeders.open_network(study), *band, validation_share)
 
 
 def _from_problem(study: Study) -> Case:

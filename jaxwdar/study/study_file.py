@@ -10,16 +10,29 @@ import tomli_w
 
 from jaxwdar.errors import InputError
 from jaxwdar.study.settings import PATH_KEYS, SETTINGS, Study, as_list, is_path, suggestion
-from jaxwdar.study.sources import is_builtin
+from jaxwdar.study.sources import is_builtin, is_problem
 from jaxwdar.text import evident_encoding
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# What a feeder's study file of version 1 means where it is silent, so that it repeats its run.
+VERSION_1_DEFAULTS = {"load_days": "reused", "zones": "none"}
 LARGEST_BYTES = 2**22
 _KEYS = ("format_version", "source", *SETTINGS)
 
 
 def load_study(source: Any, **overrides: Any) -> Study:
-    """The study of any source, a study file or a `Study` among them, with settings overridden."""
+    """Make a `Study` from any source, without reading its feeder, sun or load.
+
+    Args:
+        source: A study file (`.toml`), a `Study`, or any source that a `Study` takes.
+        **overrides: Settings, by their study-file keys. They replace those of the source.
+
+    Returns:
+        The study. Paths from a study file are taken relative to that file.
+
+    Raises:
+        InputError: The file cannot be read, or a setting is unknown or out of range.
+    """
     if isinstance(source, Study):
         return source.replace(**overrides)
     if not (is_path(source) and Path(source).suffix.lower() == ".toml"):
@@ -86,7 +99,7 @@ def _settings(path: Path, text: str) -> dict[str, Any]:
     if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
         raise InputError(
             f"{_place(path, text, 'format_version')}: format_version is {version!r}, and this "
-            f"release reads {FORMAT_VERSION}, without quotes. Correct it, or upgrade jaxwdar."
+            f"release reads 1 to {FORMAT_VERSION}, without quotes. Correct it, or upgrade jaxwdar."
         )
     for key, value in stored.items():
         place = _place(path, text, key)
@@ -98,6 +111,8 @@ def _settings(path: Path, text: str) -> dict[str, Any]:
             stored[key] = _paths(key, value, path.parent, place)
     if "source" not in stored:
         raise InputError(f'{path}: there is no source. Add one, as in source = "Master.dss".')
+    if version == 1 and not is_problem(stored["source"]):
+        return VERSION_1_DEFAULTS | stored
     return stored
 
 

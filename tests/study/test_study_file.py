@@ -51,12 +51,24 @@ def test_paths_are_relative_to_the_file_and_flags_override_it(tmp_path, encoding
         ('approach = "best"', "line 6: approach is 'best': give one of wdar"),
         ('limits = "voltage,heat"', "line 6: limits"),
         ("[risk]", "line 6: a study file has no tables"),
-        ("format_version = 2", "line 6: format_version is 2"),
+        ("format_version = 3", "line 6: format_version is 3"),
     ],
 )
 def test_a_fault_is_named_with_its_line(tmp_path, line, message):
     with pytest.raises(InputError, match=f"study.toml.*{message}"):
         load_study(stored(tmp_path, TEXT + line))
+
+
+def test_a_file_of_version_1_keeps_its_defaults_when_read_and_written_again(tmp_path):
+    old = load_study(stored(tmp_path, f"format_version = 1\n{TEXT}"))
+    assert (old.series.load_days, old.zones) == ("reused", "none")
+    assert load_study(tmp_path / "study.toml", load_days="drawn").series.load_days == "drawn"
+    text = study_text(old, tmp_path)
+    assert "format_version = 2" in text
+    assert load_study(stored(tmp_path, text)).settings() == old.settings() | {"pv": old.pv}
+    for head in ("format_version = 2\n", ""):
+        new = load_study(stored(tmp_path, head + TEXT))
+        assert (new.series.load_days, new.zones) == ("drawn", None)
 
 
 def test_a_bad_flag_is_not_blamed_on_the_file(tmp_path):

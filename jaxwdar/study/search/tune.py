@@ -84,7 +84,8 @@ def tune(
     require_full(study, "tune", derivatives=True)
     space = Space(goal, study)
     cautious = space.corner(bold=False)
-    case = prepare(study, v_min=cautious.get("v_min"), v_max=cautious.get("v_max"))
+    band = {name: cautious.get(name) for name in ("v_min", "v_max")}
+    case = prepare(study, **band, validation_share=goal.validation_share * bool(goal.targets))
     if goal.max_overload is not None and "thermal" not in case.row_kinds:
         raise InputError(
             f"{case.name}: max_overload needs a rating that can bind, and the study has none. "
