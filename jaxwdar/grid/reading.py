@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,11 @@ _SOFT_LOADS = "batchedit load..* vminpu=0.95 vlowpu=0.5"
 
 
 def read_feeder(
-    source: Any, *, source_pu: float | None = None, frequency: float | None = None
+    source: Any,
+    *,
+    source_pu: float | None = None,
+    frequency: float | None = None,
+    voltage_bases: Sequence[float] | None = None,
 ) -> Feeder:
     """Read an OpenDSS master file, a pandapower `.json` file or a pandapower network.
 
@@ -41,7 +46,7 @@ def read_feeder(
         script = read_script(Path(source), frequency)
     else:
         script = pandapower_script(source, frequency)
-    return build_feeder(script, source_pu)
+    return build_feeder(replace(script, chosen_kv=tuple(voltage_bases or ())), source_pu)
 
 
 def build_feeder(script: Script, source_pu: float | None = None) -> Feeder:

@@ -105,6 +105,9 @@ def voltage_bases(
         else:
             bases[bus] = volts
             inferred.append(f"{volts * math.sqrt(3) / 1000:.4g} kV")
+        for kv in script.chosen_kv:
+            if _ratio(1000 * kv / math.sqrt(3), bases[bus]) <= BASE_MATCH:
+                bases[bus] = 1000 * kv / math.sqrt(3)
     note = f"Voltage bases were inferred from the source and the transformers: {some(inferred)}."
     return bases, [note] if inferred else []
 
