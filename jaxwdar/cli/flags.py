@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from jaxwdar.study.settings import SETTINGS, Study, value_type
+from jaxwdar.study.settings import SETTINGS, Study, is_numbers, value_type
 from jaxwdar.study.study_file import load_study
 
 GROUPS = {
@@ -81,4 +81,5 @@ def _form(spec: dataclasses.Field) -> dict[str, Any]:
         return {"help": text, "metavar": "PATH", "nargs": "+", "action": "extend"}
     # `Study` checks the choices, so that a flag and a study file get the same message.
     metavar = "|".join(choices) if choices else METAVARS[kind]
+    metavar = "X,..." if is_numbers(spec) else metavar
     return {"help": text, "metavar": metavar, "type": str if kind is tuple else kind}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxwdar.model.allocation import size_ratio
 from jaxwdar.results.tables import depth_text, load_caveat
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import LIMIT_PHRASES, Case
@@ -64,14 +65,13 @@ def _ac_failure(found: Assessment) -> str:
 
 def _common_size(found: Assessment) -> str | None:
     """Such as "7.3 kW at each of 55 candidates", if the allocation gives one figure for all."""
-    problem, sizes = found.case.problem, list(found.capacities.values())
-    every = f"each of {counted(len(sizes), 'candidate')}"
-    if found.case.study.allocation == "equal":
-        return f"{amount(sizes[0])} kW at {every}"
-    if found.case.study.allocation == "proportional":
-        ratio = sum(sizes) / float(problem.load_nominal[problem.unit_load].sum())
-        return f"{amount(ratio)} kW per kW of nominal load at {every}"
-    return None
+    problem, params = found.case.problem, found.case.study.params
+    if (ratio := size_ratio(problem, params)) is None or found.capacity_kw is None:
+        return None
+    unit = "kW" if params.allocation == "equal" else "kW per kW of nominal load"
+    unit = unit if problem.size_ratio is None else "kW times its size_ratio"
+    size = amount(found.capacity_kw / float(ratio.sum()))
+    return f"{size} {unit} at each of {counted(problem.n_units, 'candidate')}"
 
 
 def spread(found: Assessment) -> str:

@@ -50,8 +50,8 @@ def _check_feeder(study: Study) -> dict[str, Any]:
     network = feeders.open_network(study, may_be_empty=True)
     told = series.describe(**feeders.series_inputs(study, network.feeder))
     g_min, g_max = feeders.size_bounds(study, network, network.feeder.load_nominal)
-    notes = [*feeders.assumptions(study, network), *network.feeder.notes, *told.notes]
-    warnings = list(told.warnings)
+    notes = [*feeders.assumptions(study, network), *network.feeder.routine_notes, *told.notes]
+    warnings = [*network.feeder.warnings, *told.warnings]
     size: dict[str, Any] = {
         "units": len(network.units),
         "loads": len(network.feeder.loads),

@@ -45,14 +45,18 @@ def open_network(study: Study, may_be_empty: bool = False) -> "grid.Network":
     if not is_builtin(study.source):
         _check_source(study.source)
         feeder = grid.read_feeder(
-            study.source, source_pu=study.source_pu, frequency=study.frequency
+            study.source,
+            source_pu=study.source_pu,
+            frequency=study.frequency,
+            voltage_bases=study.voltage_bases,
         )
         if may_be_empty and not (study.candidates or any(x.kind == "load" for x in feeder.loads)):
             anywhere = _place(study.replace(candidates=[f"bus.{feeder.source_bus}"]), feeder)
             return dataclasses.replace(anywhere, units=())
         return _place(study, feeder)
-    if study.frequency is not None:
-        raise InputError(f"{study.source}: a built-in case has its frequency. Leave it out.")
+    for key in ("frequency", "voltage_bases"):
+        if getattr(study, key) is not None:
+            raise InputError(f"{study.source}: a built-in case has its {key}. Leave it out.")
     own = _builtin(study.source, study.source_pu).network
     candidates = study.candidates or tuple(unit.name for unit in own.units)
     network = _place(study.replace(candidates=candidates), own.feeder)
@@ -70,8 +74,9 @@ def series_inputs(study: Study, feeder: "grid.Feeder") -> dict[str, Any]:
         if load.shape is not None
     }
     names, buses = [load.name for load in loads], [load.bus for load in loads]
+    plant = list(_shaped_plant(study, feeder).values())
     return {
-        "loads": series.Loads(names, np.array([load.kw for load in loads]), shapes, buses),
+        "loads": series.Loads(names, np.array([load.kw for load in loads]), shapes, buses, plant),
         "settings": study.series,
         "pv": study.pv,
         "load": study.load,
@@ -86,7 +91,10 @@ def build_case(
     samples = series.build_samples(
         **series_inputs(study, network.feeder), validation_share=validation_share
     )
-    train, test = (_with_generation(part, network.feeder) for part in (samples.train, samples.test))
+    train, test = (
+        _with_plant(study, network.feeder, part, samples.calendar)
+        for part in (samples.train, samples.test)
+    )
     nominal = np.concatenate(
         [samples.load_nominal, network.feeder.load_nominal[len(samples.load_nominal) :]]
     )
@@ -126,12 +134,12 @@ def build_case(
         synthetic=samples.synthetic or study.synthetic,
         notes=(
             *assumptions(study, network),
-            *network.feeder.notes,
+            *network.feeder.routine_notes,
             *linear.notes,
             *exempted,
             *told.notes,
         ),
-        warnings=tuple(told.warnings),
+        warnings=(*network.feeder.warnings, *told.warnings),
     )
     return with_allowance(case, study.params)
 
@@ -229,18 +237,32 @@ def _linearise(study: Study, network: "grid.Network", mean_kw: np.ndarray) -> "g
     if is_builtin(study.source):
         # The paper's model is the tangent at no load.
         return grid.linearise(network, mean_kw if study.ac_correction else None)
-    is_pv = np.array([load.kind == "pv" for load in network.feeder.loads], bool)
+    is_pv = np.array(
+        [load.sun_curve is not None or load.kind == "pv" for load in network.feeder.loads], bool
+    )
     feeder = grid.settle_taps(network.feeder, np.where(is_pv, 0, mean_kw))
     return grid.linearise(_place(study, feeder), mean_kw)
 
 
-def _with_generation(part: "series.SampleSet", feeder: "grid.Feeder") -> "series.SampleSet":
-    """Add a column for each existing plant: PV follows the sun, and a generator is steady."""
-    columns = [
-        plant.kw * (part.eta if plant.kind == "pv" else np.ones_like(part.eta))[..., None]
-        for plant in feeder.loads
-        if plant.kind != "load"
-    ]
-    if not columns:
+def _shaped_plant(study: Study, feeder: "grid.Feeder") -> dict[int, "series.Shape"]:
+    """The shapes of the columns that are no loads, by column. They take the loads' days."""
+    return {
+        column: series.Shape(values, plant.shape.step_hours, in_kw=True)
+        for column, plant in enumerate(feeder.loads)
+        if plant.kind != "load" and plant.sun_curve is None
+        if plant.shape is not None and (values := plant.shape_kw) is not None
+        # A metered load keeps its power factor, and so has no kvar of its own shape.
+        if study.load is None or not plant.element.startswith("load.")
+    }
+
+
+def _with_plant(
+    study: Study, feeder: "grid.Feeder", part: "series.SampleSet", calendar: "series.Calendar"
+) -> "series.SampleSet":
+    """Add the columns of existing plant, which follows the sun or its own shape."""
+    columns = feeder.plant_columns(part.eta, calendar.hour_of_year, study.load is not None)
+    if not columns.shape[-1]:
         return part
-    return dataclasses.replace(part, load=np.concatenate([part.load, *columns], axis=-1))
+    load = np.concatenate([part.load, columns], axis=-1)
+    load[..., list(_shaped_plant(study, feeder))] = part.generators
+    return dataclasses.replace(part, load=load)

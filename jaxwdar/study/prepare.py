@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxwdar.errors import InputError
+from jaxwdar.model.allocation import require_allocation
 from jaxwdar.model.problem import Problem
 from jaxwdar.study.case import Case
 from jaxwdar.study.settings import SETTINGS, Study
@@ -25,13 +26,16 @@ def prepare(
     The last `validation_share` of the training samples are made of days that no other sample uses.
     """
     if is_problem(study.source):
-        return _from_problem(study)
-    # OpenDSS and pandas take seconds to import, and a problem file needs neither.
-    from jaxwdar.study import feeders
+        case = _from_problem(study)
+    else:
+        # OpenDSS and pandas take seconds to import, and a problem file needs neither.
+        from jaxwdar.study import feeders
 
-    study = feeders.with_defaults(study)
-    band = (max(study.v_min, v_min or 0), min(study.v_max, v_max or np.inf))
-    return feeders.build_case(study, feeders.open_network(study), *band, validation_share)
+        study = feeders.with_defaults(study)
+        band = (max(study.v_min, v_min or 0), min(study.v_max, v_max or np.inf))
+        case = feeders.build_case(study, feeders.open_network(study), *band, validation_share)
+    require_allocation(case.problem, study.params, case.unit_names)
+    return case
 
 
 def _from_problem(study: Study) -> Case:

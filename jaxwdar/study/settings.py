@@ -2,6 +2,7 @@
 
 # ruff: noqa: RUF009  (`_setting` is `field` with metadata)
 
+import contextlib
 import dataclasses
 import difflib
 import math
@@ -116,6 +117,9 @@ class Study:
     default_ratings: bool = _setting(
         True, "feeder", "limit branches whose rating is only the engine's default"
     )
+    voltage_bases: tuple[float, ...] | None = _setting(
+        None, "feeder", "line-to-line kV that count as 1 p.u., such as 0.4 (default: the file's)"
+    )
 
     def __post_init__(self) -> None:
         for spec in dataclasses.fields(self):
@@ -179,9 +183,14 @@ _WANTED = {
 
 
 def value_type(spec: dataclasses.Field) -> Any:
-    """`bool`, `int`, `float`, `str`, `tuple` (of names) or `Any` (paths and objects)."""
+    """`bool`, `int`, `float`, `str`, `tuple` (of names or numbers) or `Any` (paths and objects)."""
     kind = typing.get_args(spec.type)[0] if isinstance(spec.type, types.UnionType) else spec.type
     return typing.get_origin(kind) or kind
+
+
+def is_numbers(spec: dataclasses.Field) -> bool:
+    """Whether a setting is a list of numbers, and not of names."""
+    return tuple[float, ...] in typing.get_args(spec.type)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -214,6 +223,8 @@ def _typed(spec: dataclasses.Field, value: Any) -> Any:
         return value
     if kind is tuple:
         items = value.split(",") if isinstance(value, str) else as_list(value)
+        if is_numbers(spec):
+            return _numbers(spec.name, items)
         if all(isinstance(item, str | numbers.Integral) for item in items):
             names = tuple(name for item in items if (name := str(item).strip()))
             if names:
@@ -227,3 +238,11 @@ def _typed(spec: dataclasses.Field, value: Any) -> Any:
     wanted = f"one of {', '.join(choices)}" if choices else _WANTED[kind]
     count = f", where {COUNT} is a whole number from 1 up" * (COUNT in (choices or ()))
     raise InputError(f"{spec.name} is {value!r}: give {wanted}{count}.")
+
+
+def _numbers(name: str, items: list[Any]) -> tuple[float, ...]:
+    with contextlib.suppress(TypeError, ValueError):
+        values = tuple(float(str(item)) for item in items)
+        if values and all(map(math.isfinite, values)):
+            return values
+    raise InputError(f"{name} is {items!r}: give finite numbers, with commas between them.")
