@@ -1,16 +1,16 @@
-"""Where the PV units connect to a feeder, and which voltages are watched."""
+"""Where the PV units connect to a feeder, and which voltages are monitored."""
 
 import difflib
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid.feeder import GROUND, Bus, Feeder, Port
+from jaxwdar.grid.feeder import GROUND, Bus, Feeder, Load, Port
 from jaxwdar.grid.notes import some
 from jaxwdar.grid.opendss.injections import terminal
 from jaxwdar.grid.opendss.topology import PHASES
@@ -18,6 +18,8 @@ from jaxwdar.grid.opendss.topology import PHASES
 NO_LOAD = -1
 # Two legs of a split-phase service are further apart than this many times their base voltage.
 SPLIT_PHASE_RATIO = 1.9
+# Three phases have a rotation if one sequence is at least this many times the other at no load.
+ROTATING_RATIO = 2.0
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,8 @@ class Unit:
 
 @dataclass(frozen=True)
 class Watched:
+    """A monitored voltage: the magnitude across `port`, over `base_volts`."""
+
     name: str
     bus: str
     port: Port
@@ -49,29 +53,14 @@ class Injections:
     per_input: sparse.csr_array
     """Ports × inputs. The inputs are p, then q, then the loads, in kW and kvar."""
     fixed: np.ndarray
+    index: dict[Port, int] = field(default_factory=dict)
+    """The row of each port, whose higher node comes first."""
 
-
-@dataclass(frozen=True, eq=False)
-class Network:
-    feeder: Feeder
-    units: tuple[Unit, ...]
-    voltages: tuple[Watched, ...]
-
-    @property
-    def unit_load(self) -> np.ndarray:
-        return np.array([unit.load for unit in self.units], dtype=int)
-
-    @cached_property
-    def watched_pu(self) -> sparse.csr_array:
-        """Maps node voltages to the watched phasors, in p.u."""
-        ports = incidence([watched.port for watched in self.voltages], len(self.feeder.nodes))
-        return sparse.diags_array([1 / watched.base_volts for watched in self.voltages]) @ ports
-
-    @cached_property
-    def injections(self) -> Injections:
-        loads = self.feeder.loads
-        inputs = [(unit.ports, kva) for kva in (1, 1j) for unit in self.units]
-        inputs += [(load.ports, -1 - 1j * load.kvar_per_kw) for load in loads]
+    @classmethod
+    def of(cls, units: Sequence[Unit], loads: Sequence[Load], nodes: int) -> "Injections":
+        """Those of some units and loads, on a feeder with so many nodes."""
+        inputs = [(unit.ports, kva) for kva in (1, 1j) for unit in units]
+        inputs += [(load.ports, -load.kva_per_unit) for load in loads]
         inputs += [(load.ports, -1j * load.fixed_kvar) for load in loads]
         index: dict[Port, int] = {}
         rows, columns, values = [], [], []
@@ -82,8 +71,57 @@ class Network:
                 values.append(1000 * kva / len(ports))
         shares = sparse.csr_array((values, (rows, columns)), (len(index), len(inputs)), complex)
         varying = len(inputs) - len(loads)
-        ports_matrix = incidence(list(index), len(self.feeder.nodes))
-        return Injections(ports_matrix, shares[:, :varying], shares[:, varying:].sum(axis=1))
+        ports_matrix = incidence(list(index), nodes)
+        fixed = shares[:, varying:].sum(axis=1)
+        return cls(ports_matrix, shares[:, :varying], fixed, index)
+
+
+@dataclass(frozen=True, eq=False)
+class Sequences:
+    """The monitored three-phase buses, with maps (buses × nodes) to their sequence voltages."""
+
+    buses: tuple[str, ...]
+    positive: sparse.csr_array
+    negative: sparse.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A feeder with its candidate units and its monitored voltages. `place_units` makes one."""
+
+    feeder: Feeder
+    units: tuple[Unit, ...]
+    voltages: tuple[Watched, ...]
+
+    @property
+    def unit_load(self) -> np.ndarray:
+        """The column of each unit's own load, or -1."""
+        return np.array([unit.load for unit in self.units], dtype=int)
+
+    @cached_property
+    def watched_pu(self) -> sparse.csr_array:
+        """Maps node voltages to the monitored phasors, in p.u."""
+        ports = incidence([watched.port for watched in self.voltages], len(self.feeder.nodes))
+        return sparse.diags_array([1 / watched.base_volts for watched in self.voltages]) @ ports
+
+    @cached_property
+    def sequences(self) -> Sequences:
+        """Where unbalance is judged. The positive sequence is the bus's own rotation."""
+        feeder, turns = self.feeder, np.exp(1j * math.tau / 3 * np.arange(3))
+        monitored = (feeder.buses[name] for name in dict.fromkeys(v.bus for v in self.voltages))
+        buses = [bus for bus in monitored if bus.phases.keys() >= set(PHASES)]
+        nodes = np.array([[bus.phases[k] for k in PHASES] for bus in buses], int).reshape(-1, 3)
+        abc, acb = (abs(feeder.no_load_volts[nodes] @ order) for order in (turns, turns.conj()))
+        kept = np.flatnonzero(np.maximum(abc, acb) > ROTATING_RATIO * np.minimum(abc, acb))
+        weights = np.where((abc > acb)[kept, None], turns, turns.conj()).ravel() / 3
+        places = (np.repeat(np.arange(len(kept)), 3), nodes[kept].ravel())
+        positive = sparse.csr_array((weights, places), (len(kept), len(feeder.nodes)))
+        return Sequences(tuple(buses[k].name for k in kept), positive, positive.conj())
+
+    @cached_property
+    def injections(self) -> Injections:
+        """The ports of the units and loads."""
+        return Injections.of(self.units, self.feeder.loads, len(self.feeder.nodes))
 
 
 def incidence(ports: Sequence[Port], size: int) -> sparse.csr_array:
@@ -99,13 +137,35 @@ def place_units(
     *,
     watch: Sequence[str] | None = None,
     line_to_line: bool | None = None,
+    default_ratings: bool = True,
 ) -> Network:
-    """Connect a unit at each of `candidates`: a load's name, or a bus with optional phases.
+    """Connect the candidate units to a feeder, and choose the voltages to monitor.
 
-    By default every load is a candidate and every energised node past the source is watched.
-    `watch` takes names in the same form. `line_to_line` overrides the choice, made by grounding,
-    between line-to-line and line-to-neutral.
+    Args:
+        feeder: The feeder, with its taps settled.
+        candidates: Each a load's name, or a bus with optional phases such as `671.1.2`. By
+            default, every load.
+        watch: The places to monitor, named in the same way. By default, every energised node past
+            the source.
+        line_to_line: Whether voltages are judged between phases. By default they are where the
+            supply has no ground.
+        default_ratings: Whether to keep the ratings that the file does not state, for which the
+            engine has filled in its default. If not, the network's feeder lacks those conductors,
+            so that no limit row, flow or message knows of them.
+
+    Returns:
+        The network.
+
+    Raises:
+        InputError: A name is unknown, repeated or not energised, or there is no candidate.
     """
+    if not default_ratings:
+        rated = [k for k, conductor in enumerate(feeder.conductors) if not conductor.default_rating]
+        feeder = replace(
+            feeder,
+            conductors=tuple(feeder.conductors[k] for k in rated),
+            conductor_admittance=feeder.conductor_admittance[rated],
+        )
     columns = {load.name: k for k, load in enumerate(feeder.loads)}
     if candidates is None:
         candidates = [f"load.{load.name}" for load in feeder.loads if load.kind == "load"]
@@ -146,6 +206,17 @@ def place_units(
     return Network(feeder, tuple(units), tuple(voltages))
 
 
+def port_base(feeder: Feeder, bus: Bus, port: Port) -> float:
+    """The nominal volts across a port of `bus`."""
+    first, second = port if port[0] in bus.phases.values() else port[::-1]
+    if second not in bus.phases.values():
+        return bus.node_base(first)
+    volts = feeder.no_load_volts
+    apart = abs(volts[first] - volts[second])
+    split = not bus.three_wire and apart > SPLIT_PHASE_RATIO * abs(volts[first])
+    return bus.base_volts * (2 if split or bus.high_leg is not None else math.sqrt(3))
+
+
 def _key(ports: Iterable[Port]) -> frozenset[frozenset[int]]:
     return frozenset(map(frozenset, ports))
 
@@ -163,13 +234,8 @@ def _watched(feeder: Feeder, bus: Bus, nodes: set[int], line_to_line: bool | Non
     live = [node for node in bus.phases.values() if node in nodes]
     phases = [node for number, node in bus.phases.items() if node in nodes and number in PHASES]
     if _is_delta(bus, line_to_line) and len(phases) > 1:
-        apart = abs(feeder.no_load_volts[phases[0]] - feeder.no_load_volts[phases[1]])
-        split = not bus.three_wire and apart > SPLIT_PHASE_RATIO * abs(
-            feeder.no_load_volts[phases[0]]
-        )
-        base = bus.base_volts * (2 if split or bus.high_leg is not None else math.sqrt(3))
         return [
-            Watched(terminal(feeder, list(port)), bus.name, port, base)
+            Watched(terminal(feeder, list(port)), bus.name, port, port_base(feeder, bus, port))
             for port in _between_phases(phases)
         ]
     if bus.three_wire and line_to_line is None:

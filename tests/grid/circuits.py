@@ -89,3 +89,20 @@ def without_pv(feeder):
     voltage = {w.name: v for w, v in zip(network.voltages, flow.voltage, strict=True)}
     pairs = zip(feeder.conductors, flow.loading, strict=True)
     return voltage, {(c.element, c.phase): c.amps * share for c, share in pairs}
+
+
+def town(seed, buses=110, loops=6):
+    """A synthetic meshed feeder with a load on every phase, large enough to be cut into blocks."""
+    random = np.random.default_rng(seed)
+    ends = [(max(k - random.integers(1, 4), 0), k) for k in range(1, buses)]
+    ends += [random.choice(buses, 2, replace=False) for _ in range(loops)]
+    lines = [
+        f"new line.l{k} bus1=b{a} bus2=b{b} r1=.05 x1=.08 r0=.15 x0=.25 length={km}"
+        for k, ((a, b), km) in enumerate(zip(ends, 0.1 + random.random(len(ends)), strict=True))
+    ]
+    loads = [
+        f"new load.h{k}_{phase} bus1=b{k}.{phase} phases=1 kv=7.2 kw={random.uniform(2, 20)} pf=.95"
+        for k in range(1, buses)
+        for phase in "123"
+    ]
+    return "\n".join([SOURCE.replace("bus1=s", "bus1=b0"), *lines, *loads, BASES])

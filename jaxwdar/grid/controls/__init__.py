@@ -1,0 +1,1 @@
+"""What regulators, switched capacitors and inverters do, as data."""

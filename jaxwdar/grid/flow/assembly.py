@@ -1,0 +1,260 @@
+"""From a network's sparse matrices to the arrays of the compiled flow."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jaxwdar.grid.controls.devices import Controls
+from jaxwdar.grid.controls.inverter import Inverter
+from jaxwdar.grid.feeder import GROUND, Port
+from jaxwdar.grid.flow.curves import Law
+from jaxwdar.grid.flow.iteration import Response, SiteVolts
+from jaxwdar.grid.flow.kernel import Fleet, Layout, Model, Shares, Site
+from jaxwdar.grid.flow.switching import Switching
+from jaxwdar.grid.flow.transfer import Dense, parts, solved, transfer
+from jaxwdar.grid.limits import LimitRows
+from jaxwdar.grid.network import Network, Unit, incidence, port_base
+
+# Conductors whose loadings agree to this many decimals at every probe are computed once.
+SAME_DECIMALS = 8
+PROBES = 4
+PROBE_SEED = 0
+
+
+class Assembly:
+    """The matrices of a network, and the `Model` that is made of them.
+
+    A device's own current depends directly on its compensation current. So each of those gets an
+    extra node, on 1 ohm to ground, whose voltage equals it: every output is then a sum of voltages.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        limits: LimitRows | None,
+        controls: Controls,
+        inverter: Inverter | None,
+        unbalance: bool,
+        for_sites: bool,
+    ) -> None:
+        feeder, extra = network.feeder, controls.ports.shape[0]
+        self._network, self._inverter = network, inverter
+        each = sparse.eye_array(extra, format="csr")
+        self._matrix = sparse.block_diag([feeder.admittance, each], format="csr", dtype=complex)
+        self._factors = splu(sparse.csc_array(self._matrix))
+        self._no_load = np.append(feeder.no_load_volts, np.zeros(extra))
+        bus = np.unique([node.rpartition(".")[0] for node in feeder.nodes], return_inverse=True)[1]
+        self._bus = np.append(bus, bus[controls.ports.indices])
+        devices = sparse.hstack([controls.ports, each], format="csr")
+        self._inputs = self._stack(network.injections.incidence, devices)
+
+        amps = np.array([conductor.amps for conductor in feeder.conductors], float)
+        compensated = sparse.diags_array(-1 / amps) @ controls.conductor_ports
+        loading = sparse.hstack([feeder.loading, compensated], format="csr")
+        # A site may lie between any two segments, which then carry different currents.
+        distinct, alike = [np.arange(len(amps))] * 2 if for_sites else self._distinct(loading)
+        limited, row_phasor, row_weight = _limit_phasors(network, limits)
+        nodes, sequences = feeder.source_nodes, network.sequences
+        buses = len(sequences.buses) if unbalance or (row_phasor >= len(limited)).any() else 0
+        self.layout = Layout(len(network.voltages), len(nodes), len(limited), buses)
+        self._outputs = {
+            "ports": self._stack(network.injections.incidence, controls.ports),
+            "outputs": self._stack(
+                network.watched_pu,
+                incidence([(node, GROUND) for node in nodes], len(feeder.nodes)),
+                feeder.source_admittance[nodes],
+                loading[limited],
+                sequences.negative[:buses],
+                sequences.positive[:buses],
+            ),
+            "loading": loading[distinct],
+        }
+        switching = None
+        if controls.devices:
+            impedance = solved(self._factors, self._stack(controls.ports), devices)
+            switching = Switching.of(controls, impedance)
+            self._outputs["sensors"] = self._sensors(controls, switching.used.shape[2])
+        at_no_load = {name: rows @ self._no_load for name, rows in self._outputs.items()}
+        source = len(network.voltages) + len(nodes) + np.arange(len(nodes))
+        at_no_load["outputs"][source] -= feeder.source_current[nodes]
+        responses = {
+            name: Response(
+                jax.device_put(parts(at_no_load[name])),
+                transfer(self._matrix, self._inputs, rows, self._bus),
+            )
+            for name, rows in self._outputs.items()
+        }
+
+        export = None
+        if limits and limits.export_scale:
+            export = np.array([[limits.export_scale], [limits.rows[-1].rating]], float)
+        count, injections = 2 * len(network.units), network.injections
+        steady = ~np.isin(np.arange(len(feeder.loads)), [pv.load for pv in controls.pv])
+        by_load = injections.per_input[:, count:] @ sparse.diags_array(1.0 * steady)
+        model = Model._make(
+            (
+                _shares(by_load, np.append(injections.fixed, np.zeros(extra))),
+                _shares(injections.per_input[:, :count], np.zeros(self._inputs.shape[0])),
+                *(responses.get(name) for name in ("ports", "outputs", "loading", "sensors")),
+                alike.astype(np.int32),
+                row_phasor.astype(np.int32),
+                row_weight,
+                export,
+                switching,
+                self._units(),
+                self._existing(controls),
+            )
+        )
+        self.model: Model = jax.device_put(model)
+        rows = sum(outputs.shape[0] for outputs in self._outputs.values())
+        self.numbers_per_point = 2 * (rows + extra**2) + len(alike) + len(row_phasor)
+
+    @cached_property
+    def rough(self) -> Model:
+        """The model in 32 bits, where that is safe.
+
+        It is not for compensation currents, which are vast and nearly cancel, nor for outputs in
+        blocks, where a current may be the small difference of two separators' voltages.
+        """
+        if self.model.switching is not None:
+            return self.model
+        single: dict[str, Any] = {}
+        for name in self._outputs:
+            at_no_load, whole, _ = getattr(self.model, name)
+            if name == "ports" or isinstance(whole, Dense):
+                single[name] = Response(at_no_load.astype(jnp.float32), whole.single())
+        return self.model._replace(**single)
+
+    def with_sites(
+        self, model: Model, sites: Sequence[Unit], tiles: np.ndarray, points: int, width: int
+    ) -> tuple[Model, Site]:
+        """What a chunk needs whose runs of `points` are at `sites[tiles]`, with `width` ports."""
+        own, tile = np.unique(tiles, return_inverse=True)
+        units = [sites[k] for k in own]
+        ports, share = _padded([unit.ports for unit in units], width, (GROUND, GROUND))
+        rows = self._stack(incidence(ports, len(self._network.feeder.nodes)))
+        injected = rows.T.toarray().astype(complex)
+        volts, adjoint = (self._factors.solve(injected, trans) for trans in "NT")
+
+        def coupling(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+            by_site = parts(values).astype(dtype).reshape(len(values), 2, len(own), width)
+            return by_site.swapaxes(2, 3)[..., tile]
+
+        def by_point(values: np.ndarray) -> np.ndarray:
+            return np.repeat(values.reshape(len(own), width)[tile].T, points, axis=1)
+
+        responses = {}
+        for name, outputs in self._outputs.items():
+            part = getattr(model, name)
+            per_amp = coupling(outputs @ volts, part.at_no_load.dtype)
+            responses[name] = part._replace(per_site_amp=per_amp)
+        among = (rows @ volts).reshape(len(own), width, len(own), width)
+        itself = np.einsum("sksj->jsk", among).reshape(width, -1)
+        per_amp = coupling(np.vstack([self._inputs @ adjoint, itself]), np.dtype(float))
+        # A port that is only padding carries no power, and may have any voltage but zero.
+        at_no_load = parts(by_point(np.where(share.ravel() > 0, rows @ self._no_load, 1)))
+        law = None if self._inverter is None else self._site_law
+        per_volt = by_point(self._per_volt(units, width))
+        site = Site._make((SiteVolts._make((at_no_load, per_amp)), by_point(share), per_volt, law))
+        return model._replace(**responses), site
+
+    @cached_property
+    def _site_law(self) -> Law:
+        assert self._inverter is not None
+        return Law.of([self._inverter])
+
+    def _stack(self, *blocks: sparse.sparray) -> sparse.csr_array:
+        """Rows over the nodes, with or without the extra ones, as one matrix over them all."""
+        rows = [sparse.csr_array(block) for block in blocks]
+        wide = [
+            sparse.csr_array((r.data, r.indices, r.indptr), (r.shape[0], len(self._no_load)))
+            for r in rows
+        ]
+        return sparse.vstack(wide, format="csr")
+
+    def _distinct(self, loading: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+        """Long cables are drawn as many short segments, which all carry one current."""
+        amps = np.random.default_rng(PROBE_SEED).normal(size=(self._inputs.shape[0], PROBES))
+        volts = self._no_load[:, None] + self._factors.solve(self._inputs.T @ amps.astype(complex))
+        probed = abs(loading @ volts).round(SAME_DECIMALS)
+        return np.unique(probed, axis=0, return_index=True, return_inverse=True)[1:]
+
+    def _sensors(self, controls: Controls, width: int) -> sparse.csr_array:
+        blocks = []
+        for kind in zip(*(device.sensors for device in controls.devices), strict=True):
+            for rows in kind:
+                blocks += [rows, sparse.csr_array((width - rows.shape[0], 1))]
+        return self._stack(*blocks)
+
+    def _per_volt(self, units: Sequence[Unit], width: int) -> np.ndarray:
+        """Units × width: what the inverter's curves read for a volt across each port."""
+        feeder, found = self._network.feeder, np.zeros((len(units), width))
+        for row, unit in enumerate(units if self._inverter else ()):
+            bus = feeder.buses[unit.bus]
+            level = self._inverter.per_unit(bus.base_volts) if self._inverter else 1.0
+            found[row, : len(unit.ports)] = [level / port_base(feeder, bus, p) for p in unit.ports]
+        return found
+
+    def _fleet(
+        self, inverters: list[Inverter], ports: list[tuple[Port, ...]], *columns: np.ndarray
+    ) -> Fleet:
+        index = self._network.injections.index
+        rows = [[index[max(port), min(port)] for port in own] for own in ports]
+        padded, share = _padded(rows, max(map(len, ports)), 0)
+        placed = np.array(padded, np.int32).reshape(share.shape), share[..., None]
+        return Fleet._make((Law.of(inverters), *placed, *columns))
+
+    def _units(self) -> Fleet | None:
+        units = self._network.units
+        if self._inverter is None or not units:
+            return None
+        ports = [unit.ports for unit in units]
+        per_volt = self._per_volt(units, max(map(len, ports)))[..., None]
+        return self._fleet([self._inverter], ports, per_volt, np.empty(0, int), np.empty((0, 1)))
+
+    def _existing(self, controls: Controls) -> Fleet | None:
+        if not controls.pv:
+            return None
+        load, kva, volts = map(
+            np.array, zip(*((p.load, p.kva, p.port_volts) for p in controls.pv), strict=True)
+        )
+        ports = [self._network.feeder.loads[column].ports for column in load]
+        inverters = [pv.inverter for pv in controls.pv]
+        return self._fleet(inverters, ports, 1 / volts[:, None, None], load, kva[:, None])
+
+
+def _padded(groups: Sequence[Sequence], width: int, filler: object) -> tuple[list, np.ndarray]:
+    """The groups' members, each group filled to `width`, and each member's share of its group."""
+    sizes = np.array([len(group) for group in groups])[:, None]
+    members = [member for group in groups for member in (*group, *[filler] * (width - len(group)))]
+    return members, (np.arange(width) < sizes) / sizes
+
+
+def _shares(per_input: sparse.csr_array, fixed: np.ndarray) -> Shares:
+    entries = sparse.csr_array(per_input).tocoo()
+    return Shares._make((parts(fixed + 0j), entries.row, entries.col, parts(entries.data)))
+
+
+def _limit_phasors(
+    network: Network, limits: LimitRows | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The conductors that have limit rows, and each row as a multiple of one phasor."""
+    rows = [row for row in limits.rows if row.kind != "export"] if limits else []
+    if limits is None or not rows:
+        return np.empty(0, int), np.empty(0, int), np.empty(0, complex)
+    conductors, sequences = network.feeder.conductors, network.sequences
+    names = [(c.element, c.phase) for c in conductors] + [(bus, "") for bus in sequences.buses]
+    index = {name: k for k, name in enumerate(names)}
+    phasor = np.array([index[row.element, row.phase] for row in rows])
+    own = sparse.vstack([network.feeder.loading, sequences.negative], format="csr")[phasor]
+    weight = limits.facets.multiply(own.conj()).sum(axis=1) / abs(own).power(2).sum(axis=1)
+    is_bus = phasor >= len(conductors)
+    limited = np.unique(phasor[~is_bus])
+    among = np.where(is_bus, phasor - len(conductors) + len(limited), limited.searchsorted(phasor))
+    return limited, among, weight

@@ -1,0 +1,212 @@
+"""The fixed point of the flow, for one chunk of operating points.
+
+With `Z` the impedance between the ports and `s` their power, the port voltages `w` solve
+`w = w₀ + Z conj(s / w)`. The ports are those of the loads and units, then those of the switching
+devices, then those of the point's own site, if it has one.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxwdar.grid.flow.curves import Inverters, Lag
+from jaxwdar.grid.flow.switching import Compensation, Setting, Switching
+from jaxwdar.grid.flow.transfer import Phasors, Transfer, squared
+from jaxwdar.grid.linear import MAX_ITERATIONS
+
+TOLERANCE_PU = 1e-8
+ROUGH_TOLERANCE_PU = 1e-5  # in 32 bits
+CONTROL_TOLERANCE_PU = 1e-6  # while the taps are still moving
+# An inverter's power may be this many tolerances from its curve, as a share of its kVA.
+CURVE_TOLERANCE = 10
+# A quickly shrinking step overstates the error that is left, but by no more than this.
+MOST_OVERSTATED = 20
+# A point whose step has not shrunk for this many iterations has no solution.
+PATIENCE = 25
+MAX_CONTROL_ITERATIONS = 200
+
+# Neighbouring points share a site in runs, which are called tiles.
+Coupling = Float[Array, "rows 2 site_ports tiles"]
+
+
+class Response(NamedTuple):
+    """Phasors as an affine function of the port currents."""
+
+    at_no_load: Float[Array, "rows 2"]
+    transfer: Transfer
+    per_site_amp: Coupling | None = None
+
+    def __call__(self, currents: Phasors) -> Phasors:
+        currents = currents.astype(self.at_no_load.dtype)
+        values = self.at_no_load[..., None] + self.transfer(currents)
+        if self.per_site_amp is None:
+            return values
+        width, tiles = self.per_site_amp.shape[2:]
+        tiled = values.reshape(len(values), 2, tiles, currents.shape[-1] // tiles)
+        for port, amps in enumerate(currents[-width:].reshape(width, 1, 2, tiles, -1)):
+            ohms = self.per_site_amp[:, :, port, :, None]
+            tiled += ohms[:, :1] * amps + ohms[:, 1:] * jnp.stack([-amps[:, 1], amps[:, 0]], 1)
+        return tiled.reshape(values.shape)
+
+
+class SiteVolts(NamedTuple):
+    """The voltages across the ports of each point's own site."""
+
+    at_no_load: Float[Array, "site_ports 2 points"]
+    per_amp: Coupling
+
+    def __call__(self, currents: Phasors) -> Phasors:
+        tiled = currents.reshape(len(currents), 2, self.per_amp.shape[-1], -1)
+        (rr, ri), (ir, ii) = jnp.einsum(
+            "pakt,pbth->abkth", self.per_amp, tiled, precision="highest"
+        )
+        return self.at_no_load + jnp.stack([rr - ii, ri + ir], 1).reshape(self.at_no_load.shape)
+
+
+class Iterate(NamedTuple):
+    volts: Phasors
+    compensation: Phasors | None
+    """The currents at the devices' ports that `volts` include."""
+    lags: tuple[Lag, ...]
+
+
+class Equations(NamedTuple):
+    """One chunk's flow, but for the devices' positions."""
+
+    ports: Response
+    site: SiteVolts | None
+    power: Phasors
+    inverters: tuple[Inverters, ...]
+
+    @property
+    def no_load(self) -> Phasors:
+        own = self.ports.at_no_load
+        volts = jnp.broadcast_to(own[..., None], (*own.shape, self.power.shape[-1]))
+        return volts if self.site is None else jnp.concatenate([volts, self.site.at_no_load])
+
+    def start(self, switching: Switching | None = None) -> Iterate:
+        volts = self.no_load
+        none = None if switching is None else jnp.zeros_like(volts[: len(switching.impedance)])
+        return Iterate(volts, none, tuple(group.start(volts) for group in self.inverters))
+
+    def currents(
+        self, state: Iterate, compensation: Compensation | None
+    ) -> tuple[Phasors, Phasors | None]:
+        """The current injected at every port, and the devices' part of that."""
+        power = self.power
+        for group, lag in zip(self.inverters, state.lags, strict=True):
+            power = group.added_to(power, lag)
+        (p, q), (a, b) = power.swapaxes(0, 1), state.volts.swapaxes(0, 1)
+        currents = (
+            jnp.stack([p * a + q * b, p * b - q * a], axis=1) * (1 / (a * a + b * b))[:, None]
+        )
+        if compensation is None or state.compensation is None:
+            return currents, None
+        end = len(self.ports.at_no_load)
+        own = slice(end - len(state.compensation), end)
+        made_up = compensation(state.volts[own], state.compensation)
+        return currents.at[own].set(made_up), made_up
+
+    def volts(self, currents: Phasors) -> Phasors:
+        volts = self.ports(currents)
+        return volts if self.site is None else jnp.concatenate([volts, self.site(currents)])
+
+
+class Solved(NamedTuple):
+    state: Iterate
+    currents: Phasors
+    """NaN where the flow did not converge."""
+    converged: Bool[Array, " points"]
+
+
+class _Progress(NamedTuple):
+    """Sizes are squared, and 1 is the tolerance."""
+
+    step: Float[Array, " points"]
+    error: Float[Array, " points"]
+    least: Float[Array, " points"]
+    stalled: Int[Array, " points"]
+
+
+def iterate(
+    equations: Equations,
+    start: Iterate,
+    tolerance: Array | float,
+    compensation: Compensation | None = None,
+) -> Solved:
+    """Iterate until the port voltages are within `tolerance` p.u. of the fixed point."""
+    base = squared(equations.no_load)
+    if start.compensation is not None:
+        # A device's conductor may be a neutral, with no voltage to measure a step by.
+        end = len(equations.ports.at_no_load)
+        own = slice(end - len(start.compensation), end)
+        base = base.at[own].set(base[own].max())
+    weight = 1 / (tolerance**2 * base)
+
+    def advance(loop: tuple[Iterate, _Progress, Array]) -> tuple[Iterate, _Progress, Array]:
+        state, before, count = loop
+        currents, made_up = equations.currents(state, compensation)
+        volts = equations.volts(currents)
+        step = (squared(volts - state.volts) * weight).max(axis=0, initial=0)
+        # What is left of a geometric series is at most twice its last term times its ratio.
+        ratio = step / jnp.maximum(before.step, jnp.finfo(step.dtype).tiny)
+        error, lags = step * jnp.clip(4 * ratio, MOST_OVERSTATED**-2, 1), []
+        size = step
+        for group, lag in zip(equations.inverters, state.lags, strict=True):
+            lag, off_curve = group.follow(lag, volts)
+            off_curve /= (CURVE_TOLERANCE * tolerance) ** 2
+            error, size = jnp.maximum(error, off_curve), jnp.maximum(size, off_curve)
+            lags.append(lag)
+        stalled = jnp.where(size < before.least, 0, before.stalled + 1)
+        progress = _Progress(step, error, jnp.minimum(size, before.least), stalled)
+        return Iterate(volts, made_up, tuple(lags)), progress, count + 1
+
+    def unfinished(loop: tuple[Iterate, _Progress, Array]) -> Array:
+        _, progress, count = loop
+        patience = PATIENCE * (1 + len(equations.inverters))
+        return ((progress.error > 1) & (progress.stalled < patience)).any() & (
+            count < MAX_ITERATIONS
+        )
+
+    zero = jnp.zeros(start.volts.shape[-1], start.volts.dtype)
+    progress = _Progress(zero, zero + jnp.inf, zero + jnp.inf, zero.astype(jnp.int32))
+    state, progress, _ = jax.lax.while_loop(unfinished, advance, (start, progress, jnp.array(0)))
+    # A maximum may pass over a NaN, which a sum never does.
+    converged = (progress.error <= 1) & jnp.isfinite(state.volts.sum(axis=(0, 1)))
+    currents = equations.currents(state, compensation)[0]
+    return Solved(state, jnp.where(converged[None, None], currents, jnp.nan), converged)
+
+
+class Settled(NamedTuple):
+    solved: Solved
+    setting: Setting
+    end_of_range: Bool[Array, "devices points"]
+
+
+def settle(
+    equations: Equations,
+    switching: Switching,
+    sensors: Response,
+    position: Float[Array, "devices points"],
+    clock: Float[Array, " points"],
+    acting: Bool[Array, ""],
+) -> Settled:
+    """Solve and let the controls act, in turn, until none does. If not `acting`, only solve."""
+
+    def advance(loop: tuple[Settled, Array, Array, Array]) -> tuple[Settled, Array, Array, Array]:
+        (before, setting, _), exact, _, count = loop
+        tolerance = jnp.where(exact, TOLERANCE_PU, CONTROL_TOLERANCE_PU)
+        solved = iterate(
+            equations, before.state, tolerance, switching.compensation(setting.position)
+        )
+        after, end_of_range, acted = switching.act(setting, sensors(solved.currents), clock)
+        acted = acted.any() & acting & (count < MAX_CONTROL_ITERATIONS)
+        setting = jax.tree.map(lambda new, old: jnp.where(acted, new, old), after, setting)
+        return Settled(solved, setting, end_of_range), exact | ~acted, exact & ~acted, count + 1
+
+    start, setting = equations.start(switching), Setting.at(position)
+    nothing = Settled(Solved(start, start.volts, clock > 0), setting, setting.switched)
+    loop = (nothing, ~acting, jnp.array(False), jnp.array(0))
+    return jax.lax.while_loop(lambda loop: ~loop[2], advance, loop)[0]
