@@ -181,6 +181,10 @@ def assumptions(study: Study, network: "grid.Network") -> list[str]:
             )
         if study.series.hours is None:
             notes.append("The hours are all those in which any year has sun (--hours).")
+    if not study.default_ratings:
+        notes.append(
+            "A branch whose rating is the engine's default is not limited (--default-ratings)."
+        )
     limits = [*(study.limits or ()), *(["export"] if study.export_kw is not None else [])]
     polygon = "inside" if study.polygon == "inscribed" else "the paper's, up to 2 % outside"
     return [
@@ -229,7 +233,11 @@ def _check_source(source: Any) -> None:
 
 def _place(study: Study, feeder: "grid.Feeder") -> "grid.Network":
     return grid.place_units(
-        feeder, study.candidates, watch=study.watch, line_to_line=study.line_to_line
+        feeder,
+        study.candidates,
+        watch=study.watch,
+        line_to_line=study.line_to_line,
+        default_ratings=study.default_ratings,
     )
 
 
