@@ -1,11 +1,14 @@
-"""Every slope of a solution's capacity and energy, from one linearisation."""
+"""Every sensitivity of a solution's capacity and energy, from one linearisation."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
+from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import Array
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
@@ -13,68 +16,92 @@ from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.api import checked
 from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import Form, choose_form
-from jaxwdar.solver.implicit import centring, derivative
-from jaxwdar.solver.implicit.centring import Smoothed
+from jaxwdar.solver.implicit import centring, derivative, start
+from jaxwdar.solver.implicit.centring import CentralPoint
+from jaxwdar.solver.implicit.program import Program
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Solution
 
+OUTPUTS = ("capacity_kw", "energy_kwh")
 
-class Slopes(NamedTuple):
-    """One output's slopes. All are NaN unless the solve succeeded."""
+
+class Sensitivities(NamedTuple):
+    """One output's gradient, in kW or kWh for each unit of the input.
+
+    Attributes:
+        params: In each number of `Params`.
+        g_min: In each unit's least size.
+        g_max: In each unit's greatest size.
+        rows: In an amount added to one limit row in one hour, squared p.u.
+        gamma_by_unit: In the γ of one unit alone.
+    """
 
     params: Params
-    g_min: np.ndarray  # n
-    g_max: np.ndarray  # n
-    rows: np.ndarray  # T × K: for each unit added to a limit row in an hour
-    gamma_by_unit: np.ndarray  # n
+    g_min: Float[np.ndarray, " units"]
+    g_max: Float[np.ndarray, " units"]
+    rows: Float[np.ndarray, "hours rows"]
+    gamma_by_unit: Float[np.ndarray, " units"]
 
 
-Gradients = dict[str, Slopes]
+Gradients = dict[str, Sensitivities]
 
 
 def gradients(
     problem: Problem, params: Params, solution: Solution, options: Options | None = None
 ) -> Gradients:
-    """The slopes of `capacity_kw` and `energy_kwh` at a solution of this problem."""
+    """The sensitivities of a solution that you already have, with no second solve.
+
+    Args:
+        problem: The problem that was solved.
+        params: The parameters that it was solved with.
+        solution: What `solve` returned.
+        options: The options that it was solved with.
+
+    Returns:
+        The `Sensitivities` of the total capacity under `"capacity_kw"`, and those of the energy
+        under `"energy_kwh"`. All are NaN unless the status is `solved`.
+
+    Raises:
+        InputError: If the solution is of another problem, the model has no derivative, or the
+            derivative would not fit in memory.
+    """
     problem, params = checked(problem, params)
-    hours, cuts = solution.state.cut_penalty.shape
-    form = choose_form(problem, params, options or Options())._replace(
-        hours=hours, cuts=cuts, devices=1
-    )
+    if solution.policy.q0.shape != (problem.n_hours, problem.n_units):
+        raise InputError(
+            f"The solution's policy has the shape {solution.policy.q0.shape}, but the problem has "
+            f"{problem.n_hours} hours and {problem.n_units} units. Give the problem that was "
+            "solved, and one solution at a time."
+        )
+    form = derivative.form_at(solution.state, choose_form(problem, params, options or Options()))
     derivative.require_support(problem, form)
     point = derivative.linearise(problem, params, solution, form)
     found = jax.device_get(_pull_back(problem, params, solution.state, point, form))
-    held = np.asarray(solution.state.cuts.row)
+    limit = np.asarray(start.limit_of_cuts(solution.state))
     result = {}
-    for name, (by_params, g_min, g_max, by_cut, gamma) in zip(
-        ("capacity_kw", "energy_kwh"), found, strict=True
-    ):
-        rows = np.zeros((hours, problem.n_rows)) + 0 * by_params.epsilon
-        np.add.at(rows, (np.arange(hours)[:, None], held), np.where(held >= 0, by_cut, 0))
-        result[name] = Slopes(
+    for name, (by_params, g_min, g_max, by_cut, gamma) in zip(OUTPUTS, found, strict=True):
+        rows = np.zeros((form.hours, problem.n_rows)) + 0 * by_params.epsilon
+        np.add.at(rows, (np.arange(form.hours)[:, None], limit), np.where(limit >= 0, by_cut, 0))
+        result[name] = Sensitivities(
             jax.tree.map(float, by_params), g_min, g_max, rows[: problem.n_hours], gamma
         )
     return result
 
 
 @Compiled
-def _pull_back(problem: Problem, params: Params, state: State, point: Smoothed, form: Form) -> list:
-    def build(params: Params, g_min: Array, g_max: Array, by_cut: Array, gamma: Array) -> tuple:
+def _pull_back(
+    problem: Problem, params: Params, state: State, point: CentralPoint, form: Form
+) -> list[tuple]:
+    def build(inputs: tuple) -> Program:
+        params, g_min, g_max, by_cut, gamma = inputs
         built = derivative.as_program(problem, params, state, form, gamma)
         return built._replace(g_min=g_min, g_max=g_max, cut_constant=built.cut_constant + by_cut)
 
-    at = (
-        params,
-        problem.g_min,
-        problem.g_max,
-        jnp.zeros(state.cut_penalty.shape),
-        0 * problem.g_min,
-    )
-    coefficients, move = jax.linearize(build, *at)
-
-    def outputs(*change: Array) -> Array:
-        dv, energy = centring.respond(point, coefficients, move(*change), form)
+    def outputs(change: tuple) -> Array:
+        dv, energy = centring.respond(point, build, at, change, form)
         return jnp.stack([dv.shared[:, 0].sum(), energy])
 
-    both = jax.lax.map(jax.linear_transpose(outputs, *at), jnp.eye(2))
-    return [jax.tree.map(lambda a, k=k: derivative.poison(point) * a[k], both) for k in range(2)]
+    no_shift = jnp.zeros((form.hours, form.cuts)), jnp.zeros(problem.n_units)
+    at = (params, problem.g_min, problem.g_max, *no_shift)
+    (both,) = jax.lax.map(jax.vjp(outputs, at)[1], jnp.eye(len(OUTPUTS)))
+    both = derivative.nan_if_failed(both, point)
+    return [jax.tree.map(partial(jnp.take, indices=k, axis=0), both) for k in range(len(OUTPUTS))]

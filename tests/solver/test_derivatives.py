@@ -45,12 +45,17 @@ def jacobian():
         return np.asarray(jax.jacrev(answer)(START))
 
 
+@pytest.fixture(scope="module")
+def middle():
+    return np.asarray(outputs(exact(*inputs(START))))
+
+
 @pytest.mark.parametrize("name", NAMES)
-def test_against_differences_of_the_explicit_program(jacobian, name):
+def test_against_differences_of_the_explicit_program(jacobian, middle, name):
     column = NAMES.index(name)
     step = STEPS.get(name, SCALE_STEP)
     shift = step * np.eye(len(START))[column]
-    low, middle, high = (np.asarray(outputs(exact(*inputs(START + k * shift)))) for k in (-1, 0, 1))
+    low, high = (np.asarray(outputs(exact(*inputs(START + k * shift)))) for k in (-1, 1))
     assert jacobian[0, column] == pytest.approx((high - low)[0] / (2 * step), rel=0.03)
     # Capacities have kinks: any slope between the two one-sided ones is right.
     least, most = np.sort([(middle - low) / step, (high - middle) / step], axis=0)[:, 1:]

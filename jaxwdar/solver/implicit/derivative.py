@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Float, PyTree
 
 from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import Array
@@ -17,18 +18,19 @@ from jaxwdar.solver import memory
 from jaxwdar.solver.admm import polish
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.compiling import Compiled
-from jaxwdar.solver.data import Form, cast, prepare
-from jaxwdar.solver.implicit import centring, program
-from jaxwdar.solver.implicit.centring import Smoothed
+from jaxwdar.solver.data import Form, prepare
+from jaxwdar.solver.implicit import centring, program, start
+from jaxwdar.solver.implicit.centring import CentralPoint
 from jaxwdar.solver.implicit.program import Program
 from jaxwdar.solver.setpoints import Setpoints
 from jaxwdar.solver.solution import SOLVED, Solution
 
 # The samples also set the box and the cuts' points, which the derivative holds fixed.
-NOT_DIFFERENTIATED = ("eta", "load", "load_nominal", "duration")
+NOT_DIFFERENTIATED = ("eta", "load", "load_nominal", "duration", "size_ratio")
 
 
 def require_support(problem: Problem, form: Form) -> None:
+    """Raise `InputError` for a model that has no derivative, or one that would not fit."""
     if form.norm != "l1" or form.joint:
         raise InputError(
             "Derivatives are available for the l1 norm with the separable master. Choose those, "
@@ -37,54 +39,62 @@ def require_support(problem: Problem, form: Form) -> None:
     memory.require(memory.needed_for_derivative(problem, form), problem, "The derivative")
 
 
+def form_at(state: State, form: Form) -> Form:
+    """The form on one device, with the hours and the cuts that the solve ended with."""
+    hours, cuts = start.limit_of_cuts(state).shape
+    return form._replace(hours=hours, cuts=cuts, devices=1)
+
+
 def as_program(
-    problem: Problem, params: Params, state: State, form: Form, gamma_shift: Array = 0.0
+    problem: Problem,
+    params: Params,
+    state: State,
+    form: Form,
+    gamma_shift: Float[Array, " units"] | float = 0.0,
 ) -> Program:
-    shift = gamma_shift + jnp.zeros(problem.n_units)
-    held = cast(state.cuts, jnp.float64)
-    return program.build(prepare(problem, params, form), held, form, shift)
+    """The explicit program, with the cuts of `state`."""
+    data, shift = prepare(problem, params, form), gamma_shift + jnp.zeros(problem.n_units)
+    return program.build(data, start.held_cuts(state), start.cut_rows, form, shift)
 
 
 @Compiled
-def linearise(problem: Problem, params: Params, solution: Solution, form: Form) -> Smoothed:
-    """The smoothed optimum beside a solution. Unless both are sound, it is marked unconverged."""
+def linearise(problem: Problem, params: Params, solution: Solution, form: Form) -> CentralPoint:
+    """The central point beside a solution. Unless both are sound, it is marked unconverged."""
 
     @jax.custom_batching.sequential_vmap
-    def one(problem: Problem, params: Params, state: State, solved: Array) -> Smoothed:
-        coefficients = as_program(problem, params, state, form)
-        return centring.smooth(state, prepare(problem, params, form), coefficients, solved, form)
+    def one(problem: Problem, params: Params, state: State, solved: Array) -> CentralPoint:
+        data, explicit = prepare(problem, params, form), as_program(problem, params, state, form)
+        first = start.from_admm(state, data, explicit, form)
+        return centring.centre(first, data, explicit, solved, form)
 
     return one(problem, params, solution.state, solution.status_code == SOLVED)
 
 
-def poison(point: Smoothed) -> Array:
-    """A factor that leaves no ordinary-looking derivative of a solve that failed."""
-    return jnp.where(point.converged, 1.0, jnp.nan)
+def nan_if_failed(tree: PyTree, point: CentralPoint) -> PyTree:
+    """Leave no ordinary-looking derivative of a solve that failed."""
+    return jax.tree.map(lambda leaf: jnp.where(point.converged, 1.0, jnp.nan) * leaf, tree)
 
 
 @Compiled
 def tangents(
-    inputs: tuple[Problem, Params], change: Any, state: State, point: Smoothed, form: Form
-) -> tuple[Policy, Array]:
+    inputs: tuple[Problem, Params], change: PyTree, state: State, point: CentralPoint, form: Form
+) -> tuple[Policy, Float[Array, ""]]:
     """The change of the policy and the energy. `change` has `None` where an input is constant."""
     varies = jax.tree.map(lambda _, d: d is not None, inputs, change, is_leaf=lambda d: d is None)
-    # On the way in too: in reverse mode, an input that no cut touches would get a plain zero.
-    change = jax.tree.map(lambda d: poison(point) * d, change)
     varied, fixed = eqx.partition(inputs, varies)
 
-    def build(varied: Any) -> Program:
+    def build(varied: PyTree) -> Program:
         problem, params = eqx.combine(varied, fixed)
         return as_program(problem, params, state, form)
 
-    coefficients, moved = jax.jvp(build, (varied,), (change,))
-    dv, energy = centring.respond(point, coefficients, moved, form)
+    # On the way in too: in reverse mode, an input that no cut touches would get a plain zero.
+    dv, energy = centring.respond(point, build, varied, nan_if_failed(change, point), form)
     problem, params = inputs
     local = dv.local.transpose(1, 2, 0)
     x = Setpoints(local[:, program.P], local[:, program.Q])
-    data = prepare(problem, params, form)
     # A policy is linear in the set-points and the capacities.
-    policy = polish.as_policy(x, dv.shared[:, 0], data, form, problem)
-    return jax.tree.map(lambda d: poison(point) * d, (policy, energy))
+    policy = polish.as_policy(x, dv.shared[:, 0], prepare(problem, params, form), form, problem)
+    return nan_if_failed((policy, energy), point)
 
 
 @jax.custom_jvp
@@ -122,10 +132,14 @@ def differentiable(run: Callable[..., Solution], form: Form) -> Callable[..., So
         zeros = zero_from_primal(solution, symbolic_zeros=True)
         if not jax.tree.leaves(change):
             return solution, zeros
-        final = form._replace(cuts=solution.state.cut_penalty.shape[1], devices=1)
+        final = form_at(solution.state, form)
         point = linearise(*inputs, solution, final)
-        moved = tangents(inputs, change, solution.state, point, final)
-        return solution, eqx.tree_at(lambda s: (s.policy, s.energy), zeros, moved)
+        policy, energy = tangents(inputs, change, solution.state, point, final)
+        return solution, eqx.tree_at(
+            lambda s: (s.policy, s.energy, s.energy_bound, s.audit.energy_kwh),
+            zeros,
+            (policy, energy, energy, energy),
+        )
 
     solve.defjvp(rule, symbolic_zeros=True)
     return solve

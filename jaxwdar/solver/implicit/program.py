@@ -1,226 +1,204 @@
 """The linear program that the ADMM has solved, written out row by row for the derivative.
 
 It has the ADMM's variables and its last cuts. The polygon's facets are rows of their own, and the
-objective's `m` are variables. Every row must not be positive.
+objective's support multipliers μ are variables. No row may be positive.
 """
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
-from jaxwdar.model.arrays import Array, divide
+from jaxwdar.model.arrays import Array, Scalar, block_size, divide, per_block
 from jaxwdar.model.limits import inverter_polygon
-from jaxwdar.solver.admm import cuts, master, support_l1
-from jaxwdar.solver.admm.state import State
-from jaxwdar.solver.admm.year import MOVES, each_unit, years
-from jaxwdar.solver.data import Data, Form, excess_weight
-from jaxwdar.solver.setpoints import CORNERS, mix
+from jaxwdar.solver.admm.year import MOVES
+from jaxwdar.solver.data import Data, Form, excess_weight, own
+from jaxwdar.solver.setpoints import CORNERS
 
 # A unit's variables in an hour. The set-points come last, so that a triangular factor keeps the
 # cuts, which see nothing else, to its last rows.
 BUDGET_M, OBJECTIVE_M, P, Q = (slice(k, k + 3) for k in range(0, 12, 3))
 LOCAL, SETPOINTS = 12, slice(6, 12)
-AT_BOUND = 1e-5  # of the unit's size, to allow for 32 bits
-MOVE_ROWS = 12  # the last of a unit's rows in an hour
+MOVE_ROWS = 12  # the last of a unit's rows in an hour, which bound its μ
+
+# Those rows also see the unit's three shared variables, through eight terms. Four are the capacity
+# times 1, the sun's centre, its half-width, and (1 − γ) times that. Then the objective's λ, and the
+# budget's, times the half-widths of the sun and of the load for each hour of duration.
+RATING, SUN_CENTRE, SUN_HALF, BUDGET_HALF, OBJECTIVE_PRICE, _, BUDGET_PRICE, _ = range(12, 20)
+TERMS = np.eye(3)[[0, 0, 0, 0, 1, 1, 2, 2]]  # which shared variable each term multiplies
+
+# The budget's loss (1, u, v) from a unit's variables, short of the term in the capacity.
+BUDGET_LOSS = np.zeros((3, LOCAL))
+BUDGET_LOSS[:, P], BUDGET_LOSS[:, BUDGET_M] = -np.eye(3), np.eye(3)[:, :1] - MOVES.T
 
 
 class Variables(NamedTuple):
-    local: Array  # T × n × 12
-    risk: Array  # T × (N + 1): λ, s
-    shared: Array  # n × 3: the capacity, and the prices λ of the objective and of the budget
-    tail: Array  # n × (N + 1): the budget's τ, s
+    """A number for each variable."""
+
+    local: Float[jax.Array, "hours units 12"]
+    risk: Float[jax.Array, "hours samples+1"]  # the hour's λ and s
+    shared: Float[jax.Array, "units 3"]  # the capacity, the objective's λ and the budget's
+    tail: Float[jax.Array, "units samples+1"]  # the budget's τ and s
 
 
-class Rows(NamedTuple):
-    local: Array  # T × n × R
-    cuts: Array  # T × C
-    risk: Array  # T × (N + 1): the signs of λ and s
-    yearly: Array  # n × (N + 1): the budget's rows
-    bounds: Array  # n × (4 + N): g_max, then g_min and the signs of the prices and of s
+class Constraints(NamedTuple):
+    """A number for each row."""
+
+    local: Float[jax.Array, "hours units local_rows"]
+    cuts: Float[jax.Array, "hours cuts"]
+    risk: Float[jax.Array, "hours samples+1"]  # the signs of λ and s
+    yearly: Float[jax.Array, "units samples+1"]  # the budget's rows
+    bounds: Float[jax.Array, "units samples+4"]  # g_max, g_min, the signs of each λ and of s
 
 
 class Program(NamedTuple):
     """The coefficients. The derivative is taken with respect to these."""
 
-    on_shared: Array  # T × n × R × 3: the local rows' coefficients on the shared variables
-    cut_matrix: Array  # T × C × (n·6 + N + 1), by unit
-    cut_constant: Array  # T × C
-    output: Array  # T × n × 12: the objective's coefficients
-    budget_basis: Array  # T × n × (N + 1) × 3: the yearly rows' weights on the loss's (1, u, v)
-    budget_shared: Array  # n × (N + 1) × 3
-    budget_tail: Array  # (N + 1) × (N + 1)
-    epsilon: Array
-    g_min: Array
-    g_max: Array
+    coupling: Float[Array, "hours units 8"]  # the factor in each of `TERMS`
+    cut_matrix: Float[Array, "hours cuts 6*units+samples+1"]  # by unit, then on λ and s
+    cut_constant: Float[Array, "hours cuts"]
+    output: Float[Array, "hours units 12"]  # the objective's coefficients
+    budget_basis: Float[Array, "hours units samples+1 3"]  # the yearly rows' weights on the loss
+    budget_shared: Float[Array, "units samples+1 3"]
+    budget_tail: Float[Array, "samples+1 samples+1"]
+    epsilon: Scalar
+    g_min: Float[Array, " units"]
+    g_max: Float[Array, " units"]
+    ratio: Float[Array, " units"] | None  # under an allocation, capacities move only along this
 
 
-def local_matrix(form: Form) -> tuple[np.ndarray, np.ndarray]:
-    """A unit's rows in an hour: their coefficients on its own variables (R × 12), and on
-    `(G, η_centre·G, η_half·G)` (R × 3), short of the moves' terms in γ and λ."""
-    cos, sin, reach = inverter_polygon(form.inscribed)
-    rows: list[tuple[np.ndarray, list[float]]] = []
+@cache
+def local_matrix(form: Form) -> Float[np.ndarray, "local_rows 20"]:
+    """A unit's rows in an hour: their coefficients on its own variables, and then on `TERMS`."""
+    cos, sin, apothem = inverter_polygon(form.inscribed)
+    rows = []
 
-    def add(on_capacity: list[float], *parts: tuple[slice, np.ndarray]) -> None:
-        row = np.zeros(LOCAL)
+    def add(*parts: tuple[slice | int, Any]) -> None:
+        rows.append(np.zeros(LOCAL + len(TERMS)))
         for where, values in parts:
-            row[where] = values
-        rows.append((row, on_capacity))
+            rows[-1][where] = values
 
-    none, unit = [0.0, 0.0, 0.0], np.eye(3)
+    unit = np.eye(3)
     for corner in CORNERS:
         for c, s in zip(cos, sin, strict=True):
-            add([-reach, 0, 0], (P, c * corner), (Q, s * corner))  # (10)
-        # (9). An approach that forbids curtailment, or a slope, has that row's opposite too.
-        available = np.array([0, 1, corner[1]])
-        add(list(-available), (P, corner))
-        add(list(available) if form.approach == "passive" else none, (P, -corner))
+            add((P, c * corner), (Q, s * corner), (RATING, -apothem))  # (10)
+        # (9). An approach that forbids curtailment, or a gain, has that row's opposite too.
+        add((P, corner), (SUN_CENTRE, -1), (SUN_HALF, -corner[1]))
+        forced = form.approach == "passive"
+        add((P, -corner), (SUN_CENTRE, forced), (SUN_HALF, forced * corner[1]))
     for sign in (1,) if form.has_recourse else (1, -1):
-        add([0, 0, -sign], (P, sign * unit[1]))
-    add(none, (P, -unit[2]))
-    add(none, (Q, unit[1]))
-    add(none, (Q, -unit[2]))
+        add((P, sign * unit[1]), (SUN_HALF, -sign))
+    add((P, -unit[2]))
+    add((Q, unit[1]))
+    add((Q, -unit[2]))
     for m in (BUDGET_M, OBJECTIVE_M):
         for k in range(3):
-            add(none, (m, -unit[k]))
-    for m in (BUDGET_M, OBJECTIVE_M):
+            add((m, -unit[k]))
+    for m, price, counted in ((BUDGET_M, BUDGET_PRICE, 1), (OBJECTIVE_M, OBJECTIVE_PRICE, 0)):
         for k, move in enumerate(MOVES):
-            add(none, (m, -unit[k]), (P, -move))
-    return np.stack([row for row, _ in rows]), np.array([on for _, on in rows], float)
+            width = price + int(move[2] != 0)
+            add((m, -unit[k]), (P, -move), (width, -1), (BUDGET_HALF, counted * move[1]))
+    return np.stack(rows)
 
 
-# The budget's loss (1, u, v) from a unit's variables, short of the term in G.
-BUDGET_LOSS = np.zeros((3, LOCAL))
-BUDGET_LOSS[:, P], BUDGET_LOSS[:, BUDGET_M] = -np.eye(3), np.eye(3)[:, :1] - MOVES.T
+def build(
+    data: Data,
+    held: PyTree,
+    cut_rows: Callable[..., tuple[Array, Array]],
+    form: Form,
+    gamma_shift: Float[Array, " units"],
+) -> Program:
+    """The program's coefficients.
 
-
-def build(data: Data, held: cuts.Cuts, form: Form, gamma_shift: Array) -> Program:
-    """`gamma_shift` (n) is added to each unit's γ, so that each budget has its own derivative."""
+    Args:
+        data: The problem, in 64 bits.
+        held: The cuts, with the hour first.
+        cut_rows: Gives one hour's cuts as a matrix and a constant.
+        form: What is fixed at compile time.
+        gamma_shift: Added to each unit's γ, so that each budget has a derivative of its own.
+    """
     hours, network = data
-    year = years(data, form)
-    units, count = len(network.g_min), hours.samples.shape[1]
-    share = (1 - network.gamma - gamma_shift)[None, :, None]
-    dt, sun, mean, reach = (
-        year.duration,
-        year.sun.T,
-        year.mean.T.swapaxes(1, 2),
-        year.reach.T.swapaxes(1, 2),
-    )
+    (count, samples, coordinates), units = hours.samples.shape, len(network.g_min)
+    dt, kept = hours.duration, 1 - network.gamma - gamma_shift
+    centre, half = hours.centre[:, :1], hours.half[:, :1]
 
-    scales = jnp.concatenate([jnp.ones_like(dt)[:, None], sun[:, :2]], axis=1)
-    on_capacity = (scales @ local_matrix(form)[1].T)[:, None]
-    size = on_capacity.shape[2]
+    def by_unit(*parts: Array | float) -> jax.Array:
+        return jnp.stack([jnp.broadcast_to(part, (count, units)) for part in parts], axis=2)
 
-    def on_moves(values: Array, last: bool) -> Array:
-        return jnp.pad(values, [(0, 0), (0, 0), (size - 3, 0) if last else (size - 6, 3)])
+    widths = [divide(width, dt[:, None]) for width in (half, own(hours.half, network))]
+    coupling = by_unit(1.0, centre, half, kept[None] * half, *widths, *widths)
 
-    on_capacity += on_moves(share * (sun @ MOVES.T)[:, None], last=False)
-    on_shared = jnp.stack([on_capacity, on_moves(-reach, True), on_moves(-reach, False)], axis=3)
+    # The cuts' points are as wide as the loads, so they are seen a block at a time, and looked at
+    # again in reverse mode rather than kept.
+    block = block_size(count, per_block(form.cuts * (coordinates + 6 * units + samples)))
+    one_hour = jax.checkpoint(lambda hour: cut_rows(*hour, network, form))
+    matrix, constant = jax.lax.map(one_hour, (held, hours), batch_size=block)
 
-    matrix, constant = jax.vmap(lambda c, hour: cuts.coefficients(c, hour, network, form))(
-        held, hours
-    )
-    by_unit = matrix[..., : 6 * units].reshape(*constant.shape, 6, units).swapaxes(2, 3)
-    matrix = jnp.concatenate(
-        [by_unit.reshape(*constant.shape, -1), matrix[..., 6 * units :]], axis=2
-    )
+    load = own(hours.samples, network).swapaxes(1, 2)
+    sun = jnp.broadcast_to(hours.samples[:, None, :, 0], load.shape)
+    outcomes = jnp.stack([jnp.ones_like(load), sun, load], axis=3)  # (1, u, v)
+    mean = outcomes.mean(2)
+    basis = jnp.concatenate([mean[:, :, None], outcomes - mean[:, :, None]], axis=2)
+    basis *= dt[:, None, None, None]
+    output = jnp.concatenate([0 * mean, mean @ MOVES.T - 1, mean, 0 * mean], axis=2)
 
-    lengths = 1 - mean @ MOVES.T
-    output = jnp.concatenate([0 * mean, -lengths, mean, 0 * mean], axis=2) * dt[:, None, None]
-    u = jnp.broadcast_to(year.sun_deviation.T[:, None], (len(dt), units, count))
-    deviations = jnp.stack([0 * u, u, year.load_deviation.transpose(2, 0, 1)], axis=3)
-    basis = jnp.concatenate([mean[:, :, None], deviations], axis=2) * dt[:, None, None, None]
-    is_risk = jnp.arange(count + 1) == 0
-    on_price = jnp.broadcast_to(is_risk * network.epsilon / network.budget_beta, (units, count + 1))
-    sunshine = jnp.einsum("tjak,tk->ja", basis, sun)
-    weight = excess_weight(network.budget_beta, count)
-    tail = jnp.where(is_risk[:, None], weight, -jnp.eye(count + 1)).at[:, 0].set(2.0 * is_risk - 1)
+    is_risk = jnp.arange(samples + 1) == 0
+    available = jnp.einsum("tjak,tjk->ja", basis, by_unit(centre, half, 0.0))
+    on_price = jnp.broadcast_to(is_risk * network.epsilon / network.budget_beta, available.shape)
+    weight = excess_weight(network.budget_beta, samples)
+    tail = jnp.where(is_risk[:, None], weight, -jnp.eye(samples + 1))
     return Program(
-        on_shared=on_shared,
+        coupling=coupling,
         cut_matrix=matrix,
         cut_constant=constant,
-        output=output,
+        output=output * dt[:, None, None],
         budget_basis=basis,
-        budget_shared=jnp.stack([share[0] * sunshine, 0 * sunshine, on_price], axis=2),
-        budget_tail=tail,
+        budget_shared=jnp.stack([kept[:, None] * available, 0 * available, on_price], axis=2),
+        budget_tail=tail.at[:, 0].set(2.0 * is_risk - 1),
         epsilon=network.epsilon,
         g_min=network.g_min,
         g_max=network.g_max,
+        ratio=network.ratio,
     )
 
 
-def energy(v: Variables, program: Program) -> Array:
+def energy(v: Variables, program: Program) -> Float[Array, ""]:
+    """The objective, kWh."""
     return (program.output * v.local).sum() - program.epsilon * v.shared[:, 1].sum()
 
 
-def linear_rows(v: Variables, program: Program, form: Form) -> Rows:
+def linear_rows(v: Variables, program: Program, form: Form) -> Constraints:
     """The rows without their constants."""
     hour = jnp.concatenate([v.local[..., SETPOINTS].reshape(len(v.risk), -1), v.risk], axis=1)
-    loss = v.local @ BUDGET_LOSS.T
-    on_shared = sum(program.on_shared[..., k] * v.shared[None, :, k, None] for k in range(3))
-    return Rows(
-        local=v.local @ local_matrix(form)[0].T + on_shared,
+    terms = program.coupling * (v.shared @ TERMS.T)[None]
+    return Constraints(
+        local=jnp.concatenate([v.local, terms], axis=2) @ local_matrix(form).T,
         cuts=jnp.einsum("tcd,td->tc", program.cut_matrix, hour),
         risk=-v.risk,
-        yearly=jnp.einsum("tjak,tjk->ja", program.budget_basis, loss)
+        yearly=jnp.einsum("tjak,tjk->tja", program.budget_basis, v.local @ BUDGET_LOSS.T).sum(0)
         + jnp.einsum("jak,jk->ja", program.budget_shared, v.shared)
         + v.tail @ program.budget_tail.T,
         bounds=jnp.concatenate([v.shared[:, :1], -v.shared, -v.tail[:, 1:]], axis=1),
     )
 
 
-def rows(v: Variables, program: Program, form: Form) -> Rows:
+def rows(v: Variables, program: Program, form: Form) -> Constraints:
+    """The value of every row."""
     linear = linear_rows(v, program, form)
     sizes = jnp.stack([-program.g_max, program.g_min], axis=1)
     bounds = linear.bounds + jnp.pad(sizes, [(0, 0), (0, linear.bounds.shape[1] - 2)])
     return linear._replace(cuts=linear.cuts + program.cut_constant, bounds=bounds)
 
 
-def forces(multipliers: Rows, like: Variables, program: Program, form: Form) -> Variables:
-    """The transpose of `linear_rows`."""
-    return jax.linear_transpose(lambda v: linear_rows(v, program, form), like)(multipliers)[0]
+def transposed(y: Constraints, like: Variables, program: Program, form: Form) -> Variables:
+    """The transpose of `linear_rows`: the rows' gradients, weighted by `y`."""
+    return jax.linear_transpose(lambda v: linear_rows(v, program, form), like)(y)[0]
 
 
-def from_admm(state: State, data: Data, program: Program, form: Form) -> tuple[Variables, Rows]:
-    """The ADMM's variables and multipliers, in this program's terms."""
-    z, year = state.z, years(data, form)
-    yearly, moves = z.yearly, z.moves
-    lost = -mix(MOVES, z.x.p) - yearly.prices[:, :1, None] * year.reach
-    local = jnp.concatenate([moves.excess, jnp.maximum(lost, 0), z.x.p, z.x.q], axis=1)
-    v = Variables(
-        local=local.transpose(2, 0, 1),
-        risk=z.risk.x,
-        shared=jnp.concatenate([yearly.capacity[:, None], yearly.prices], axis=1),
-        tail=jnp.concatenate([yearly.threshold[:, None], yearly.excess], axis=1),
-    )
-
-    # A corner's force on q goes to its tightest facet, and what is left of that on p to (9).
-    cos, sin = (a[None, None, :, None] for a in inverter_polygon(form.inscribed)[:2])
-    p, q, on_p, on_q = (
-        a[:, :, None] for a in (mix(CORNERS, z.x.p), mix(CORNERS, z.x.q), *z.hard.corners[:2])
-    )
-    tightness = jnp.where(sin * on_q > 0, cos * p + sin * q, -jnp.inf)
-    facets = jnp.where(
-        tightness == tightness.max(2, keepdims=True), jnp.maximum(divide(on_q, sin), 0), 0
-    )
-    on_p -= (facets * cos).sum(2, keepdims=True)
-    corners = jnp.concatenate([facets, on_p, -on_p], axis=2).reshape(len(p), -1, p.shape[-1])
-    signs = z.hard.signs
-    opposite = [] if form.has_recourse else [-signs.p[:, 1:2]]
-    on_excess = each_unit(partial(master.hourly_forces, form=form), year)(moves, z.duals)[1]
-    unmoved = each_unit(support_l1.lengths, year)() - moves.objective
-    parts = [corners, signs.p[:, 1:2], *opposite, signs.p[:, 2:], signs.q[:, 1:]]
-    local = jnp.concatenate([*parts, on_excess, unmoved, moves.budget, moves.objective], axis=1)
-    bounds = jnp.zeros((len(p), 3 + z.duals.budget.shape[1]))
-    y = Rows(
-        local.transpose(2, 0, 1), state.cut_multipliers(), -z.risk.floor, z.duals.budget, bounds
-    )
-    y = jax.tree.map(lambda a: jnp.maximum(a, 0), y)
-
-    # The ADMM keeps bounds by clipping: their multipliers are the forces left over.
-    left = jax.tree.map(jnp.subtract, forces(y, v, program, form), jax.grad(energy)(v, program))
-    bounds = jnp.concatenate([-left.shared[:, :1], left.shared, left.tail[:, 1:]], axis=1)
-    at_bound = rows(v, program, form).bounds >= -AT_BOUND * state.scale.size[:, None]
-    return v, y._replace(bounds=jnp.where(at_bound, jnp.maximum(bounds, 0), 0))
+def lagrangian_gradient(v: Variables, y: Constraints, program: Program, form: Form) -> Variables:
+    """The gradient of the energy less the rows weighted by their multipliers `y`."""
+    return jax.tree.map(jnp.subtract, jax.grad(energy)(v, program), transposed(y, v, program, form))

@@ -1,0 +1,27 @@
+"""Every constant of the derivative.
+
+Slacks and variables are measured against the units' size, and everything else against an hour's
+energy at that size. That is why one set of constants serves a house and a plant.
+"""
+
+# --- The central point, where `slack × multiplier = κ`
+SMOOTHING = 2e-6  # κ
+RISK_EMPHASIS = 0.1  # κ for the signs of an hour's λ and s, against that for its cuts
+LEAST_CUT_NORM = 0.01  # of the typical cut's
+REACTIVE_COST = 1e-2  # the weight of the sum of squares of reactive power
+PRIMAL_REGULARISATION = 1e-2
+DUAL_REGULARISATION = 1e-9
+YEARLY_DUAL_REGULARISATION = 1e-5  # the Schur complement resolves no stiffer row
+
+# --- Newton's method
+FIRST_PENALTY = 30.0  # splits κ between each first slack and its multiplier
+PROXIMAL_WEIGHT = 1.0
+LARGEST_FALL = 0.9  # of a slack or a multiplier, in one step
+CENTRED = 0.03  # the mean relative change of slacks and multipliers at which it stops
+FULL_STEPS = 25
+MOST_STEPS = 150
+
+# --- The linear algebra
+PIVOT_FLOOR = 1e-13
+REFINEMENTS = 3
+LEAST_BLOCK = 16  # hours: each block rewrites the whole Schur complement
