@@ -25,7 +25,7 @@ def climbed(radius, start=(0.5, 0.5), steps=12, solvable=lambda place: True):
             return None
         excess = np.sum((place + 0.1) ** 2) - radius**2
         met.extend([place] * bool(excess <= 0))
-        slopes = trust_region.Tangent(ENERGY, np.array([excess]), 2 * (place[None] + 0.1))
+        slopes = trust_region.FirstOrder(ENERGY, np.array([excess]), 2 * (place[None] + 0.1))
         return trust_region.Trial(excess <= 0, lambda: slopes)
 
     trust_region.climb(attempt, np.array(start, float), steps)

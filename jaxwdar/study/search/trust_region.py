@@ -23,7 +23,7 @@ MEMORY = 0.3  # the share of the last step's direction that is kept in each targ
 NARROWEST_BRACKET = 1e-3
 
 
-class Tangent(NamedTuple):
+class FirstOrder(NamedTuple):
     """The energy and the targets to first order."""
 
     energy: np.ndarray  # the gradient, by each coordinate
@@ -35,7 +35,7 @@ class Trial(NamedTuple):
     """What a solve showed. The gradients cost as much again, so they are found only on request."""
 
     met: bool
-    slopes: Callable[[], Tangent]
+    slopes: Callable[[], FirstOrder]
 
 
 class Capacity(NamedTuple):
@@ -83,7 +83,7 @@ class TrustState(NamedTuple):
 
 
 def trust_region(steps: int) -> optax.GradientTransformationExtraArgs:
-    """The optimiser of a tuning: it turns a `Tangent` into a move within the unit cube."""
+    """The optimiser of a tuning: it turns a `FirstOrder` into a move within the unit cube."""
     schedule = optax.linear_schedule(FIRST_RADIUS, LAST_RADIUS, max(steps - 2, 1))
 
     def init(place: Any) -> TrustState:
@@ -97,7 +97,7 @@ def trust_region(steps: int) -> optax.GradientTransformationExtraArgs:
         gain = min(2 * state.gain, MOST_GAIN) if same_side else max(state.gain / 2, 1)
         crossed = state.crossed or not (same_side or state.met is None)
         radius = min(state.radius, float(schedule(seen["step"]))) if crossed else state.radius
-        tangent = Tangent(energy, gain * excess, normals)
+        tangent = FirstOrder(energy, gain * excess, normals)
         move = _best_move(params, tangent, radius)
         if move @ state.move < 0:
             radius /= 2
@@ -111,7 +111,7 @@ def _unit(vectors: np.ndarray) -> np.ndarray:
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
-def _normalised(slopes: Tangent) -> Tangent:
+def _normalised(slopes: FirstOrder) -> FirstOrder:
     """Unit gradients, so that each excess is a distance."""
     both = np.nan_to_num(np.vstack([slopes.energy, slopes.excess_slope]))
     lengths = np.linalg.norm(both, axis=1)
@@ -122,10 +122,10 @@ def _normalised(slopes: Tangent) -> Tangent:
     both = _unit(both)
     # A target further away than the cube is wide pulls no harder than one at that distance.
     distance = slopes.excess / np.maximum(lengths[1:], np.abs(slopes.excess) + np.finfo(float).tiny)
-    return Tangent(both[0], distance, both[1:])
+    return FirstOrder(both[0], distance, both[1:])
 
 
-def _best_move(place: np.ndarray, tangent: Tangent, radius: float) -> np.ndarray:
+def _best_move(place: np.ndarray, tangent: FirstOrder, radius: float) -> np.ndarray:
     """The move that is best for the penalised tangent model, within the radius and the cube.
 
     `relu(x)²` is the least of `(x + slack)²` over `slack ≥ 0`, so this is bounded least squares.

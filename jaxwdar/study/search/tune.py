@@ -141,11 +141,11 @@ class _Trials:
         if replay is None or years is None:
             return None
 
-        def slopes() -> trust_region.Tangent:
+        def slopes() -> trust_region.FirstOrder:
             self.gradients += 1
             near = surrogate.linearise(found, replay, self._goal, years, self._walk.options)
             rates = self._space.rates(place)
-            return trust_region.Tangent(
+            return trust_region.FirstOrder(
                 near.energy_slope * rates, near.excess, near.excess_slope * rates
             )
 
