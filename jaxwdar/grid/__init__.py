@@ -4,7 +4,13 @@ from jaxwdar.grid.builtin import BUILTIN_CASES, BuiltinCase, builtin_case
 from jaxwdar.grid.feeder import Branch, Bus, Conductor, Feeder, Load, LoadShape, SunCurve
 from jaxwdar.grid.flow import Extremes, Flow, PowerFlow
 from jaxwdar.grid.limits import RATING_SCALE, Limit, LimitRows, limit_rows
-from jaxwdar.grid.linear import LinearModel, Sensitivities, Tangent, linearise, without_losses
+from jaxwdar.grid.linear import (
+    LinearModel,
+    NetworkSensitivities,
+    Tangent,
+    linearise,
+    without_losses,
+)
 from jaxwdar.grid.network import Network, Unit, Watched, place_units
 from jaxwdar.grid.opendss.operating_point import operating_script
 from jaxwdar.grid.reading import read_feeder, settle_taps
@@ -26,9 +32,9 @@ __all__ = [
     "Load",
     "LoadShape",
     "Network",
+    "NetworkSensitivities",
     "PowerFlow",
     "Ranges",
-    "Sensitivities",
     "SunCurve",
     "Tangent",
     "Unit",

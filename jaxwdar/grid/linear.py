@@ -38,7 +38,7 @@ class LinearModel:
     notes: tuple[str, ...]
 
 
-class Sensitivities(NamedTuple):
+class NetworkSensitivities(NamedTuple):
     """How the limited quantities change, with a column for each cause."""
 
     u: np.ndarray
@@ -97,10 +97,10 @@ class Tangent:
             dvolts[:, columns] = real + 1j * imaginary
         return dvolts
 
-    def sensitivities(self, dvolts: np.ndarray) -> Sensitivities:
+    def sensitivities(self, dvolts: np.ndarray) -> NetworkSensitivities:
         """What a change of the node voltages (nodes × causes) does to the limited quantities."""
         network, volts = self.network, self.volts
-        return Sensitivities(
+        return NetworkSensitivities(
             (squared_voltage_tangent(network, volts) @ dvolts).real,
             network.feeder.loading @ dvolts,
             unbalance_tangent(network, volts)[1] @ dvolts,
@@ -108,7 +108,7 @@ class Tangent:
             dvolts,
         )
 
-    def at_sites(self, sites: Sequence[Unit]) -> tuple[Sensitivities, Sensitivities]:
+    def at_sites(self, sites: Sequence[Unit]) -> tuple[NetworkSensitivities, NetworkSensitivities]:
         """The sensitivities to a kW, and to a kvar, injected at each site.
 
         They are dense in nodes × sites, so take a few hundred sites at a time.

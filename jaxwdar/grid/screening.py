@@ -1,11 +1,11 @@
-"""Dropping the rows that cannot bind, or that another row always exceeds."""
+"""Dropping the rows that cannot bind, or that other rows always exceed."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from jaxwdar.grid.linear import LinearModel
+from jaxwdar.grid.linear import LinearModel, slices
 
 # The paper's inverter polygon reaches this far outside the circle of the unit's capacity.
 POLYGON_REACH = 1.02
@@ -13,19 +13,30 @@ POLYGON_REACH = 1.02
 VOLTAGE_MARGIN = 0.02
 # In squared p.u.: a tenth of what the audit allows.
 SAME_VOLTAGE = 2e-5
-# A node is stiff if all units at their ceilings move it by less than this, in squared p.u., and by
-# less than this share of what they do to the weakest.
+# For a voltage between two others: what the audit allows, and a fifth of the AC correction's error.
+BETWEEN_VOLTAGE = 2e-4
+# A row is stiff if all units at their ceilings move it by less than this, in squared p.u., and by
+# less than this share of what they do to the row that they move most.
 STIFF_VOLTAGE, STIFF_SHARE = 1e-3, 0.01
 PROBES = 48
 PROBE_SEED = 0
 # Only the rows nearest to a row are tried as its dominators, to keep the screen quick.
 DOMINATORS_TRIED = 16
-ROWS_PER_BLOCK = 512
+NEIGHBOURS_TRIED = 3
+FIRST_PROBES = 8  # these few rule out most rivals
+ROWS_PER_BLOCK = 32
 
 
 @dataclass(frozen=True, eq=False)
 class Ranges:
-    """Everything that the units and loads might do. Inputs are ordered p, q, load."""
+    """Everything that the units and loads might do. Inputs are ordered p, q, load.
+
+    Args:
+        g_max: Each unit's largest size, in kW.
+        eta_max: The brightest sun, as output per installed kW.
+        load_min: Each load's least power, in kW.
+        load_max: And its greatest.
+    """
 
     g_max: np.ndarray
     eta_max: float
@@ -48,6 +59,14 @@ class Ranges:
         return (high + low) / 2, (high - low) / 2
 
     @cached_property
+    def inner_box(self) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and half-width of a box that lies within the ranges."""
+        kvar = self._kva / np.sqrt(2)
+        kw, (centre, half) = np.minimum(self._kw, kvar), self.box
+        loads = slice(2 * len(kw), None)
+        return np.r_[kw / 2, 0 * kvar, centre[loads]], np.r_[kw / 2, kvar, half[loads]]
+
+    @cached_property
     def probes(self) -> np.ndarray:
         """Inputs × PROBES: feasible points, for ruling things out cheaply."""
         random = np.random.default_rng(PROBE_SEED)
@@ -65,11 +84,10 @@ class Ranges:
         n = len(self._kva)
         centre, half = (part[2 * n :] for part in self.box)
         highest = np.empty(len(slopes))
-        for start in range(0, len(slopes), ROWS_PER_BLOCK):
-            rows = slice(start, start + ROWS_PER_BLOCK)
-            a, b, c = np.split(slopes[rows], [n, 2 * n], axis=1)
-            length = np.maximum(np.hypot(a, b), np.finfo(float).tiny)
-            p = np.clip(self._kva * (a / length), 0, self._kw)
+        for rows in slices(len(slopes), ROWS_PER_BLOCK):
+            a, b, c = slopes[rows, :n], slopes[rows, n : 2 * n], slopes[rows, 2 * n :]
+            length = np.sqrt(a * a + b * b + np.finfo(float).tiny)
+            p = np.minimum(self._kva * (np.maximum(a, 0) / length), self._kw)
             q = np.sqrt(np.maximum(self._kva**2 - p**2, 0))
             highest[rows] = (a * p + abs(b) * q).sum(axis=1) + c @ centre + abs(c) @ half
         return highest
@@ -82,20 +100,86 @@ def needed_rows(
     peak = offset + ranges.highest(slopes)
     probed = offset[:, None] + slopes @ ranges.probes
     kept = np.empty(len(offset), dtype=int)
-    kept_probed = np.empty_like(probed)
-    count = 0
+    kept_probed = np.empty(probed.shape[::-1])
+    centre, half = ranges.inner_box
+    at_centre, count = offset + slopes @ centre, 0
     # A row can only be dominated by one that peaks at least as high.
     for row in np.argsort(-peak, kind="stable"):
         if peak[row] < -margin:
             break
-        gaps = kept_probed[:count] - probed[row]
-        above = np.flatnonzero(gaps.min(axis=1) >= -tolerance)
-        rivals = kept[above[np.argsort(gaps[above].sum(axis=1))[:DOMINATORS_TRIED]]]
-        excess = offset[row] - offset[rivals] + ranges.highest(slopes[row] - slopes[rivals])
+        floor = probed[row] - tolerance
+        first = (kept_probed[:FIRST_PROBES, :count] >= floor[:FIRST_PROBES, None]).all(axis=0)
+        rivals = kept[:count][first]
+        gaps = probed[rivals] - floor
+        above = gaps.min(axis=1) >= 0
+        rivals = rivals[above][np.argsort(gaps[above].sum(axis=1))[:DOMINATORS_TRIED]]
+        # The inner box is far cheaper to search, and settles nearly every rival that fails.
+        rise = slopes[row] - slopes[rivals]
+        close = at_centre[row] - at_centre[rivals] + abs(rise) @ half <= tolerance
+        excess = offset[row] - offset[rivals[close]] + ranges.highest(rise[close])
         if not (excess <= tolerance).any():
-            kept[count], kept_probed[count] = row, probed[row]
+            kept[count], kept_probed[:, count] = row, probed[row]
             count += 1
     return np.isin(np.arange(len(offset)), kept[:count])
+
+
+def outermost(
+    offset: np.ndarray, slopes: np.ndarray, ranges: Ranges, tolerance: float
+) -> np.ndarray:
+    """Which quantities are not a weighted mean of two others, to within `tolerance`.
+
+    The quantities are real or complex, and each is limited to a size of 1. Along a line with
+    nothing connected to it, each voltage is a mean of its neighbours', and keeps the limit if they
+    do. The tolerance need hold only while they do. Of two like quantities, the higher is kept.
+    """
+    if len(offset) <= NEIGHBOURS_TRIED:
+        return np.ones(len(offset), bool)
+    centre, half = ranges.box
+    at_centre = offset + slopes @ centre
+    probed = (offset[:, None] + slopes @ ranges.probes).view(float)
+    probed = probed - probed.mean(axis=0)
+    size, kept = (probed**2).sum(axis=1), np.ones(len(offset), bool)
+    # The error already made in dropping others in favour of each one.
+    owed = np.zeros(len(offset))
+
+    def error_between(row: int, pair: list[int]) -> float:
+        own, others = slopes[row] * half, slopes[pair] * half
+        weights = np.linalg.lstsq((others.conj() @ others.T).real, (others.conj() @ own).real)[0]
+        mean = np.clip((1 + weights - weights[::-1]) / 2, 0, 1)
+        shift = abs(at_centre[row] - weights @ at_centre[pair])
+        return shift + abs(weights - mean).sum() + abs(own - weights @ others).sum()
+
+    for row in np.argsort(offset.real, kind="stable"):
+        kept[row] = False
+        distance = np.where(kept, size + size[row] - 2 * (probed @ probed[row]), np.inf)
+        length = np.sqrt(np.maximum(distance, np.finfo(float).eps))
+        for first in np.argpartition(distance, NEIGHBOURS_TRIED)[:NEIGHBOURS_TRIED]:
+            # The best second is the one that lies most nearly straight opposite the first.
+            towards = probed[first] - probed[row]
+            pair = [first, np.argmin((probed @ towards - probed[row] @ towards) / length)]
+            error = owed[row] + error_between(row, pair) if kept[pair].all() else np.inf
+            if error <= tolerance:
+                owed[pair] = np.maximum(owed[pair], error)
+                break
+        else:
+            kept[row] = True
+    return kept
+
+
+def immovable(moved: np.ndarray, excess: np.ndarray, margin: float, slack: float) -> np.ndarray:
+    """The rows that the units can hardly move, and that the loads bring near their limit.
+
+    All rows share one maximum, so one that always rests at its limit would take the whole allowed
+    risk from the others.
+
+    Args:
+        moved: How far all the units together can move each row.
+        excess: The highest that the loads alone can take it.
+        margin: How near its limit it must come.
+        slack: A row that the loads take further past its limit is not among them.
+    """
+    stiff = moved < min(STIFF_VOLTAGE, STIFF_SHARE * moved.max(initial=0))
+    return stiff & (excess > -margin) & (excess <= slack)
 
 
 def screen_voltages(
@@ -104,16 +188,33 @@ def screen_voltages(
     v_min: float,
     v_max: float,
     exempt: np.ndarray | None = None,
+    lean: bool = False,
 ) -> np.ndarray:
-    """Which watched voltages the problem needs, for these limits or wider ones. Never none."""
+    """Which monitored voltages the problem needs, for these limits or wider ones.
+
+    Args:
+        linear: The model of every monitored voltage.
+        ranges: What the units and loads might do.
+        v_min: The lower limit, in p.u.
+        v_max: The upper limit.
+        exempt: A flag for each voltage that is to be left out in any case.
+        lean: Also drop each voltage that lies between two others, to within 1e-4 p.u.
+
+    Returns:
+        A flag for each voltage. At least one is set.
+    """
     every = np.arange(len(linear.u0))
     limited = every if exempt is None else every[~exempt]
     u0 = linear.u0[limited]
-    slopes = np.hstack([linear.du_dp, linear.du_dq, linear.du_dload])[limited]
+    slopes = np.hstack([part[limited] for part in (linear.du_dp, linear.du_dq, linear.du_dload)])
     needed = needed_rows(u0 - v_max**2, slopes, ranges, VOLTAGE_MARGIN, SAME_VOLTAGE)
     needed |= needed_rows(v_min**2 - u0, -slopes, ranges, VOLTAGE_MARGIN, SAME_VOLTAGE)
     if not needed.any():
         needed[np.argmax(u0 + ranges.highest(slopes))] = True
+    if lean:
+        middle, half = (v_max**2 + v_min**2) / 2, (v_max**2 - v_min**2) / 2
+        scaled = (u0[needed] - middle) / half, slopes[needed] / half
+        needed[needed] = outermost(*scaled, ranges, BETWEEN_VOLTAGE / half)
     return np.isin(every, limited[needed])
 
 
@@ -122,13 +223,18 @@ def held_by_source(
 ) -> np.ndarray:
     """The voltages that the units cannot move, and that the loads bring near a limit.
 
-    Those that the loads take more than `slack` past it, in squared p.u., are not among them. All
-    rows share one maximum, so one that always rests at its limit would take the whole allowed risk
-    from the others.
+    Args:
+        linear: The model of every monitored voltage.
+        ranges: What the units and loads might do.
+        v_min: The lower limit, in p.u.
+        v_max: The upper limit.
+        slack: Voltages that the loads take further past a limit, in squared p.u., are not flagged.
+
+    Returns:
+        A flag for each voltage.
     """
     moved = np.hypot(linear.du_dp, linear.du_dq) @ ranges.g_max
     centre, half = (part[2 * len(ranges.g_max) :] for part in ranges.box)
     level, swing = linear.u0 + linear.du_dload @ centre, abs(linear.du_dload) @ half
     excess = np.maximum(level - v_max**2, v_min**2 - level) + swing
-    stiff = moved < min(STIFF_VOLTAGE, STIFF_SHARE * moved.max())
-    return stiff & (excess > -VOLTAGE_MARGIN) & (excess <= slack)
+    return immovable(moved, excess, VOLTAGE_MARGIN, slack)

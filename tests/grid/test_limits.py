@@ -4,23 +4,26 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from grid.circuits import LOAD, RESISTIVE, SOURCE, B
+from grid.circuits import LOAD, RESISTIVE, SOURCE, B, opendss
 from hypothesis import given
 from hypothesis import strategies as st
 from pytest import approx
 
+from jaxwdar.errors import InputError
 from jaxwdar.grid import (
     RATING_SCALE,
     PowerFlow,
     Ranges,
     limit_rows,
     linearise,
+    operating_script,
     place_units,
+    read_feeder,
     screen_voltages,
     without_losses,
 )
-from jaxwdar.grid.limits import SAME_LOADING
-from jaxwdar.grid.screening import SAME_VOLTAGE
+from jaxwdar.grid.polygons import SAME_LOADING
+from jaxwdar.grid.screening import BETWEEN_VOLTAGE, SAME_VOLTAGE
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -58,9 +61,8 @@ def draw(ranges, seed, count=32):
 @given(seed=seeds)
 def test_screening_hides_no_overload(study, seed):
     p, q, load = draw(study.ranges, seed)
-    linear = study.linear
-    volts = linear.volts[:, None] + linear.dvolts @ (np.hstack([p, q, load]) - linear.point).T
-    worst = abs(linear.network.feeder.loading @ volts).max(axis=0)
+    volts = node_volts_at(study.linear, p, q, load)
+    worst = abs(study.linear.network.feeder.loading @ volts).max(axis=0)
     by_rows = 1 + rows_at(study.limits, p, q, load)[:, :-1].max(axis=1) / RATING_SCALE
     assert (by_rows <= worst / 0.98).all()
     assert (by_rows >= worst * (1 - 2 * SAME_LOADING))[worst > 1].all()
@@ -196,3 +198,84 @@ def test_a_point_that_collapses_is_flagged_alone(study):
     assert flow.converged.tolist() == worst.converged.tolist() == [True, False, False]
     assert np.isnan(flow.voltage).all(axis=1).tolist() == [False, True, True]
     assert np.isnan(worst.v_max).tolist() == [False, True, True]
+
+
+@pytest.fixture(scope="module")
+def street(tmp_path_factory):
+    """Cables in many segments, feeding two services whose transformers draw magnetising current."""
+    text = SOURCE + "".join(
+        f"new line.l{k} bus1={f'n{k - 1}' if k else 's'} bus2=n{k} r1=3 x1=2 r0=9 x0=6 c1=0 c0=0\n"
+        for k in range(8)
+    )
+    for k, phase in ((3, 1), (7, 2)):
+        text += (
+            f"new transformer.t{k} phases=1 windings=3 buses=[n{k}.{phase} x{k}.1.0 x{k}.0.2] "
+            "kvs=[7.2 .12 .12] kvas=[25 25 25] %rs=[.6 1.2 1.2] xhl=2.04 xht=2.04 xlt=1.36 "
+            "%imag=.5 %noloadloss=.2\n"
+            f"new load.h{k} bus1=x{k}.1.2 phases=2 kv=0.208 kw=8 pf=0.95\n"
+        )
+    path = tmp_path_factory.mktemp("street") / "street.dss"
+    path.write_text(text)
+    network = place_units(read_feeder(path))
+    load = network.feeder.load_kw
+    return linearise(network, load), Ranges(np.full(2, 60.0), 0.9, 0 * load, load)
+
+
+def node_volts_at(linear, p, q, load):
+    return linear.volts[:, None] + linear.dvolts @ (np.hstack([p, q, load]) - linear.point).T
+
+
+def test_lean_rows_are_fewer_and_hide_no_overload(street):
+    linear, ranges = street
+    points, lean = draw(ranges, 0, 4000), limit_rows(linear, ranges, lean=True)
+    assert len(lean.rows) <= 2 * 12 < len(limit_rows(linear, ranges).rows)
+    worst = abs(linear.network.feeder.loading @ node_volts_at(linear, *points)).max(axis=0)
+    by_rows = 1 + rows_at(lean, *points).max(axis=1) / RATING_SCALE
+    assert (worst > 1).sum() > 100
+    assert (by_rows >= worst * (1 - 2 * SAME_LOADING))[worst > 1].all()
+    assert (by_rows <= worst / 0.98).all()
+
+
+def test_lean_voltages_are_fewer_and_hide_no_violation(street):
+    linear, ranges = street
+    p, q, load = draw(ranges, 0, 4000)
+    keep = screen_voltages(linear, ranges, 0.98, 1.02, lean=True)
+    assert keep.sum() < screen_voltages(linear, ranges, 0.98, 1.02).sum()
+    u = linear.u0 + p @ linear.du_dp.T + q @ linear.du_dq.T + load @ linear.du_dload.T
+    excess = np.maximum(np.maximum(u - 1.02**2, 0.98**2 - u), 0)
+    assert excess.any(axis=1).sum() > 100
+    assert excess[:, keep].max(axis=1) == approx(excess.max(axis=1), abs=BETWEEN_VOLTAGE)
+
+
+def test_unbalance_rows_hold_every_bus(street):
+    linear, ranges = street
+    network, points = linear.network, draw(ranges, 0, 256)
+    limits = limit_rows(linear, ranges, thermal=False, unbalance=0.005)
+    assert {(row.kind, row.rating) for row in limits.rows} == {("unbalance", 0.5)}
+    assert {row.element for row in limits.rows} <= {"n3", "n7"}
+    flow = PowerFlow(network, limits)(*points)
+    worst, by_rows = flow.unbalance.max(axis=1) / 0.005, 1 + flow.rows.max(axis=1) / RATING_SCALE
+    assert (worst > 1).sum() > 10
+    assert (by_rows >= worst * (1 - 2 * SAME_LOADING))[worst > 1].all()
+    assert (by_rows <= worst / 0.98).all()
+    assert abs(rows_at(limits, *points) - flow.rows).max() < 0.1 * np.ptp(flow.rows)
+
+    engine = opendss(operating_script(network, *(part[0] for part in points)))
+    for bus, ours in zip(network.sequences.buses, flow.unbalance[0], strict=True):
+        engine.Circuit.SetActiveBus(bus)
+        _, positive, negative = engine.Bus.SeqVoltages()
+        assert ours == approx(negative / positive, abs=1e-7)
+    with pytest.raises(InputError, match="for 2 %"):
+        limit_rows(linear, ranges, unbalance=2)
+
+
+@pytest.mark.parametrize(("slack", "exempt"), [(None, False), (1e-4, False), (np.inf, True)])
+def test_an_overload_that_no_unit_can_move_may_be_exempt(read, slack, exempt):
+    spur = "new line.spur bus1=s bus2=z r1=1 x1=1 normamps=10\nnew load.z bus1=z kv=12.47 kw=400\n"
+    feeder = read(RESISTIVE.format(rating="normamps=10") + spur)
+    linear = linearise(place_units(feeder, ["house"]), feeder.load_kw)
+    ranges = Ranges(np.array([900.0]), 1.0, feeder.load_kw, feeder.load_kw)
+    limits = limit_rows(linear, ranges, slack=slack)
+    assert {row.element for row in limits.exempt} == ({"line.spur"} if exempt else set())
+    assert {row.element for row in (*limits.rows, *limits.exempt)} == {"line.sa", "line.spur"}
+    assert any(row.element == "line.spur" for row in limits.rows) != exempt

@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from jaxwdar.grid.controls.devices import Controls
+from jaxwdar.grid.controls.equipment import Controls
 from jaxwdar.grid.controls.inverter import Inverter
 from jaxwdar.grid.feeder import GROUND, Port
 from jaxwdar.grid.flow.curves import Law
 from jaxwdar.grid.flow.iteration import Response, SiteVolts
-from jaxwdar.grid.flow.kernel import Fleet, Layout, Model, Shares, Site
+from jaxwdar.grid.flow.kernel import ChunkSite, Fleet, Model, OutputRows, PortShares
 from jaxwdar.grid.flow.switching import Switching
 from jaxwdar.grid.flow.transfer import Dense, parts, solved, transfer
 from jaxwdar.grid.limits import LimitRows
@@ -62,7 +62,7 @@ class Assembly:
         limited, row_phasor, row_weight = _limit_phasors(network, limits)
         nodes, sequences = feeder.source_nodes, network.sequences
         buses = len(sequences.buses) if unbalance or (row_phasor >= len(limited)).any() else 0
-        self.layout = Layout(len(network.voltages), len(nodes), len(limited), buses)
+        self.layout = OutputRows(len(network.voltages), len(nodes), len(limited), buses)
         self._outputs = {
             "ports": self._stack(network.injections.incidence, controls.ports),
             "outputs": self._stack(
@@ -133,7 +133,7 @@ class Assembly:
 
     def with_sites(
         self, model: Model, sites: Sequence[Unit], tiles: np.ndarray, points: int, width: int
-    ) -> tuple[Model, Site]:
+    ) -> tuple[Model, ChunkSite]:
         """What a chunk needs whose runs of `points` are at `sites[tiles]`, with `width` ports."""
         own, tile = np.unique(tiles, return_inverse=True)
         units = [sites[k] for k in own]
@@ -161,7 +161,8 @@ class Assembly:
         at_no_load = parts(by_point(np.where(share.ravel() > 0, rows @ self._no_load, 1)))
         law = None if self._inverter is None else self._site_law
         per_volt = by_point(self._per_volt(units, width))
-        site = Site._make((SiteVolts._make((at_no_load, per_amp)), by_point(share), per_volt, law))
+        across = SiteVolts._make((at_no_load, per_amp))
+        site = ChunkSite._make((across, by_point(share), per_volt, law))
         return model._replace(**responses), site
 
     @cached_property
@@ -236,9 +237,9 @@ def _padded(groups: Sequence[Sequence], width: int, filler: object) -> tuple[lis
     return members, (np.arange(width) < sizes) / sizes
 
 
-def _shares(per_input: sparse.csr_array, fixed: np.ndarray) -> Shares:
+def _shares(per_input: sparse.csr_array, fixed: np.ndarray) -> PortShares:
     entries = sparse.csr_array(per_input).tocoo()
-    return Shares._make((parts(fixed + 0j), entries.row, entries.col, parts(entries.data)))
+    return PortShares._make((parts(fixed + 0j), entries.row, entries.col, parts(entries.data)))
 
 
 def _limit_phasors(

@@ -65,7 +65,7 @@ class SiteVolts(NamedTuple):
         return self.at_no_load + jnp.stack([rr - ii, ri + ir], 1).reshape(self.at_no_load.shape)
 
 
-class Iterate(NamedTuple):
+class FlowIterate(NamedTuple):
     volts: Phasors
     compensation: Phasors | None
     """The currents at the devices' ports that `volts` include."""
@@ -86,13 +86,13 @@ class Equations(NamedTuple):
         volts = jnp.broadcast_to(own[..., None], (*own.shape, self.power.shape[-1]))
         return volts if self.site is None else jnp.concatenate([volts, self.site.at_no_load])
 
-    def start(self, switching: Switching | None = None) -> Iterate:
+    def start(self, switching: Switching | None = None) -> FlowIterate:
         volts = self.no_load
         none = None if switching is None else jnp.zeros_like(volts[: len(switching.impedance)])
-        return Iterate(volts, none, tuple(group.start(volts) for group in self.inverters))
+        return FlowIterate(volts, none, tuple(group.start(volts) for group in self.inverters))
 
     def currents(
-        self, state: Iterate, compensation: Compensation | None
+        self, state: FlowIterate, compensation: Compensation | None
     ) -> tuple[Phasors, Phasors | None]:
         """The current injected at every port, and the devices' part of that."""
         power = self.power
@@ -114,8 +114,8 @@ class Equations(NamedTuple):
         return volts if self.site is None else jnp.concatenate([volts, self.site(currents)])
 
 
-class Solved(NamedTuple):
-    state: Iterate
+class FixedPoint(NamedTuple):
+    state: FlowIterate
     currents: Phasors
     """NaN where the flow did not converge."""
     converged: Bool[Array, " points"]
@@ -132,10 +132,10 @@ class _Progress(NamedTuple):
 
 def iterate(
     equations: Equations,
-    start: Iterate,
+    start: FlowIterate,
     tolerance: Array | float,
     compensation: Compensation | None = None,
-) -> Solved:
+) -> FixedPoint:
     """Iterate until the port voltages are within `tolerance` p.u. of the fixed point."""
     base = squared(equations.no_load)
     if start.compensation is not None:
@@ -145,7 +145,7 @@ def iterate(
         base = base.at[own].set(base[own].max())
     weight = 1 / (tolerance**2 * base)
 
-    def advance(loop: tuple[Iterate, _Progress, Array]) -> tuple[Iterate, _Progress, Array]:
+    def advance(loop: tuple[FlowIterate, _Progress, Array]) -> tuple[FlowIterate, _Progress, Array]:
         state, before, count = loop
         currents, made_up = equations.currents(state, compensation)
         volts = equations.volts(currents)
@@ -161,9 +161,9 @@ def iterate(
             lags.append(lag)
         stalled = jnp.where(size < before.least, 0, before.stalled + 1)
         progress = _Progress(step, error, jnp.minimum(size, before.least), stalled)
-        return Iterate(volts, made_up, tuple(lags)), progress, count + 1
+        return FlowIterate(volts, made_up, tuple(lags)), progress, count + 1
 
-    def unfinished(loop: tuple[Iterate, _Progress, Array]) -> Array:
+    def unfinished(loop: tuple[FlowIterate, _Progress, Array]) -> Array:
         _, progress, count = loop
         patience = PATIENCE * (1 + len(equations.inverters))
         return ((progress.error > 1) & (progress.stalled < patience)).any() & (
@@ -176,11 +176,11 @@ def iterate(
     # A maximum may pass over a NaN, which a sum never does.
     converged = (progress.error <= 1) & jnp.isfinite(state.volts.sum(axis=(0, 1)))
     currents = equations.currents(state, compensation)[0]
-    return Solved(state, jnp.where(converged[None, None], currents, jnp.nan), converged)
+    return FixedPoint(state, jnp.where(converged[None, None], currents, jnp.nan), converged)
 
 
 class Settled(NamedTuple):
-    solved: Solved
+    solved: FixedPoint
     setting: Setting
     end_of_range: Bool[Array, "devices points"]
 
@@ -207,6 +207,6 @@ def settle(
         return Settled(solved, setting, end_of_range), exact | ~acted, exact & ~acted, count + 1
 
     start, setting = equations.start(switching), Setting.at(position)
-    nothing = Settled(Solved(start, start.volts, clock > 0), setting, setting.switched)
+    nothing = Settled(FixedPoint(start, start.volts, clock > 0), setting, setting.switched)
     loop = (nothing, ~acting, jnp.array(False), jnp.array(0))
     return jax.lax.while_loop(lambda loop: ~loop[2], advance, loop)[0]

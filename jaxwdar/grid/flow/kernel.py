@@ -30,7 +30,7 @@ Summary = Callable[[Flow, Any, PyTree], PyTree]
 """Takes a chunk's flow with its points on the last axis, their hours, and the caller's data."""
 
 
-class Shares(NamedTuple):
+class PortShares(NamedTuple):
     """The VA at each port, as a sparse map of the inputs."""
 
     fixed: Float[Array, "ports 2"]
@@ -58,7 +58,7 @@ class Fleet(NamedTuple):
         return Inverters(*self[:4], jnp.maximum(available_kw, 0), kva)
 
 
-class Layout(NamedTuple):
+class OutputRows(NamedTuple):
     """Where each quantity is among the rows of `Model.outputs`."""
 
     voltages: int
@@ -72,8 +72,8 @@ class Layout(NamedTuple):
 class Model(NamedTuple):
     """A network on the device."""
 
-    by_load: Shares
-    by_unit: Shares
+    by_load: PortShares
+    by_unit: PortShares
     ports: Response
     outputs: Response
     loading: Response
@@ -90,7 +90,7 @@ class Model(NamedTuple):
     existing: Fleet | None
 
 
-class Site(NamedTuple):
+class ChunkSite(NamedTuple):
     """The connection that each point has of its own."""
 
     volts: SiteVolts
@@ -125,10 +125,10 @@ def compiled() -> Callable[..., PyTree]:
 def run(
     model: Model,
     chunk: Chunk,
-    site: Site | None,
+    site: ChunkSite | None,
     acting: Bool[Array, ""],
     data: PyTree,
-    layout: Layout,
+    layout: OutputRows,
     summary: Summary,
 ) -> PyTree:
     """The summary of the chunk's flow, with the points on the first axis."""
@@ -157,7 +157,7 @@ def run(
     return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
 
 
-def _equations(model: Model, chunk: Chunk, site: Site | None) -> Equations:
+def _equations(model: Model, chunk: Chunk, site: ChunkSite | None) -> Equations:
     p, q, load = chunk.p.T, chunk.q.T, chunk.load.T
     power, groups = model.by_load(load), []
     if site is None:
@@ -180,7 +180,7 @@ def _equations(model: Model, chunk: Chunk, site: Site | None) -> Equations:
     return Equations(model.ports, None if site is None else site.volts, power, tuple(groups))
 
 
-def _outputs(model: Model, layout: Layout, currents: Phasors, converged: Array) -> Flow:
+def _outputs(model: Model, layout: OutputRows, currents: Phasors, converged: Array) -> Flow:
     sizes = [layout.voltages, layout.sources, layout.sources, layout.limited, *[layout.buses] * 2]
     voltage, volts, amps, limited, negative, positive = jax.lax.split(
         model.outputs(currents), sizes

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from numpy.typing import ArrayLike
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid.controls.devices import BY_TIME, CapacitorRule, Controls
+from jaxwdar.grid.controls.equipment import BY_TIME, CapacitorRule, Controls
 from jaxwdar.grid.controls.inverter import Inverter
 from jaxwdar.grid.flow import kernel
 from jaxwdar.grid.flow.assembly import Assembly

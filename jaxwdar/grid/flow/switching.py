@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxwdar.grid.controls.devices import (
+from jaxwdar.grid.controls.equipment import (
     BY_CURRENT,
     BY_TIME,
     BY_VOLTAGE,

@@ -75,7 +75,7 @@ class Sensors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Device:
+class SwitchedDevice:
     """A regulator or a switched capacitor.
 
     Its position is a tap number, counted from the ratio 1, or the number of steps in service.
@@ -116,7 +116,7 @@ class Controls:
     """The controls of one feeder, as `read_controls` finds them."""
 
     feeder: Feeder
-    devices: tuple[Device, ...] = ()
+    devices: tuple[SwitchedDevice, ...] = ()
     """The columns of every array of positions."""
     pv: tuple[ControlledPV, ...] = ()
     enabled: bool = True
