@@ -14,14 +14,19 @@ GROUPS = {
     "inputs": "sun and load",
     "risk": "risk and voltage limits",
     "feeder": "feeder",
+    "map": "the map",
     "run": "the run",
     "series": "reading sun and load, and making samples",
 }
 METAVARS = {int: "N", float: "X", str: "TEXT", tuple: "NAME,..."}
 
 
-def add_study_flags(parser: argparse.ArgumentParser, without: Collection[str] = ()) -> None:
+def add_study_flags(
+    parser: argparse.ArgumentParser, without: Collection[str] = (), for_map: bool = False
+) -> None:
     """SOURCE, and a flag for each setting. A flag that is not given leaves no attribute."""
+    if not for_map:
+        without = [*without, *(k for k in SETTINGS if SETTINGS[k].metadata.get("group") == "map")]
     parser.add_argument(
         "source",
         metavar="SOURCE",

@@ -84,20 +84,34 @@ def series_inputs(study: Study, feeder: "grid.Feeder") -> dict[str, Any]:
     }
 
 
+def feeder_samples(
+    study: Study, feeder: "grid.Feeder", validation_share: float = 0.0
+) -> "series.Samples":
+    """The training and test samples, with a column for each of `feeder.loads`."""
+    inputs = series_inputs(study, feeder)
+    samples = series.build_samples(**inputs, validation_share=validation_share)
+    return dataclasses.replace(
+        samples,
+        train=_with_plant(study, feeder, samples.train, samples.calendar),
+        test=_with_plant(study, feeder, samples.test, samples.calendar),
+        load_nominal=np.r_[samples.load_nominal, feeder.load_nominal[len(samples.load_nominal) :]],
+    )
+
+
+def with_settled_taps(study: Study, feeder: "grid.Feeder", mean_kw: np.ndarray) -> "grid.Feeder":
+    """The feeder with its controls settled at the mean load, in the dark. A built-in has none."""
+    if is_builtin(study.source):
+        return feeder
+    is_pv = np.array([load.sun_curve is not None or load.kind == "pv" for load in feeder.loads])
+    return grid.settle_taps(feeder, np.where(is_pv, 0, mean_kw))
+
+
 def build_case(
     study: Study, network: "grid.Network", v_min: float, v_max: float, validation_share: float = 0.0
 ) -> Case:
     """Make the samples, linearise at their mean, and keep the rows that can bind."""
-    samples = series.build_samples(
-        **series_inputs(study, network.feeder), validation_share=validation_share
-    )
-    train, test = (
-        _with_plant(study, network.feeder, part, samples.calendar)
-        for part in (samples.train, samples.test)
-    )
-    nominal = np.concatenate(
-        [samples.load_nominal, network.feeder.load_nominal[len(samples.load_nominal) :]]
-    )
+    samples = feeder_samples(study, network.feeder, validation_share)
+    train, test, nominal = samples.train, samples.test, samples.load_nominal
     linear = _linearise(study, network, train.load.mean(axis=(0, 1)))
     network = linear.network
     g_min, g_max = size_bounds(study, network, nominal)
@@ -245,10 +259,7 @@ def _linearise(study: Study, network: "grid.Network", mean_kw: np.ndarray) -> "g
     if is_builtin(study.source):
         # The paper's model is the tangent at no load.
         return grid.linearise(network, mean_kw if study.ac_correction else None)
-    is_pv = np.array(
-        [load.sun_curve is not None or load.kind == "pv" for load in network.feeder.loads], bool
-    )
-    feeder = grid.settle_taps(network.feeder, np.where(is_pv, 0, mean_kw))
+    feeder = with_settled_taps(study, network.feeder, mean_kw)
     return grid.linearise(_place(study, feeder), mean_kw)
 
 

@@ -69,7 +69,7 @@ class Study:
         None, "feeder", "buses whose voltage is limited (default: all below the source)"
     )
     limits: Names | None = _setting(
-        None, "feeder", "voltage, or voltage,thermal (default: both on your own feeder)"
+        None, "feeder", "voltage, with thermal or unbalance (default: voltage,thermal on your own)"
     )
     export_kw: float | None = _setting(None, "feeder", "limit on the export at the substation")
     ac_correction: bool | None = _setting(
@@ -120,6 +120,38 @@ class Study:
     voltage_bases: tuple[float, ...] | None = _setting(
         None, "feeder", "line-to-line kV that count as 1 p.u., such as 0.4 (default: the file's)"
     )
+    regulators: str | None = _setting(
+        None,
+        "feeder",
+        "taps and switched capacitors (default: acting where the file leaves its controls on)",
+        ("held", "acting"),
+    )
+    inverter: str | None = _setting(
+        None, "feeder", "ieee1547, as4777, a power factor such as -0.95, or a curve file (.toml)"
+    )
+    max_unbalance: float | None = _setting(
+        None, "feeder", "limit on V2/V1 under --limits unbalance, as a share (default: 0.02)"
+    )
+
+    buses: Names | None = _setting(
+        None, "map", "buses, with optional phases (671, 671.1.2) (default: all past the source)"
+    )
+    kind: str | None = _setting(None, "map", "what connects (default: pv)", ("pv", "load"))
+    max_change: float | None = _setting(
+        None, "map", "largest voltage change as the connection comes or goes, p.u. (default: 0.03)"
+    )
+    limit_change: bool | None = _setting(
+        None, "map", "make pv_kw, flexible_kw and the caps obey the voltage change too"
+    )
+    schedule: str | None = _setting(
+        None,
+        "map",
+        "the caps: 288 by month and hour, or 24 in one of three ways (default: month-hour)",
+        ("month-hour", "hour", "quarter-block", "month-evening"),
+    )
+    crs: str | None = _setting(
+        None, "map", "reference system of the coordinates, such as EPSG:26915 (default: local)"
+    )
 
     def __post_init__(self) -> None:
         for spec in dataclasses.fields(self):
@@ -132,14 +164,18 @@ class Study:
         for name in ("min_kw", "max_kw", "export_kw"):
             if getattr(self, name) is not None and getattr(self, name) < 0:
                 raise InputError(f"{name} is {getattr(self, name)}: give 0 kW or more.")
+        for name in ("max_change", "max_unbalance"):
+            if (share := getattr(self, name)) is not None and not 0 < share < 1:
+                raise InputError(f"{name} is {share}: give a share such as 0.03, not a percentage.")
         if self.min_kw is not None and self.max_kw is not None and self.min_kw > self.max_kw:
             raise InputError(f"min_kw is {self.min_kw}: lower it, or raise max_kw above it.")
         if self.limits is not None:
             object.__setattr__(self, "limits", tuple(kind.lower() for kind in self.limits))
-            if "voltage" not in self.limits or not set(self.limits) <= set(LIMIT_KINDS):
+            if "voltage" not in self.limits or not set(self.limits) <= {*LIMIT_KINDS, "unbalance"}:
                 raise InputError(
-                    f"limits is {','.join(self.limits)!r}: give voltage or voltage,thermal. Widen "
-                    "v_min and v_max to study the ratings alone; export_kw sets an export limit."
+                    f"limits is {','.join(self.limits)!r}: give voltage, alone or with thermal and "
+                    "unbalance. Widen v_min and v_max to study the others alone; export_kw sets an "
+                    "export limit."
                 )
 
     @staticmethod
@@ -168,6 +204,7 @@ class Study:
     def input_paths(self) -> list[Path]:
         """The files and folders that the study reads."""
         given = [self.source, *as_list(self.pv), *as_list(self.load)]
+        given += [self.inverter] if is_toml(self.inverter) else []
         return [Path(item) for item in given if is_path(item)]
 
 
@@ -203,6 +240,10 @@ def is_path(value: Any) -> bool:
     return isinstance(value, str | os.PathLike)
 
 
+def is_toml(value: Any) -> bool:
+    return is_path(value) and Path(value).suffix.lower() == ".toml"
+
+
 def as_list(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
@@ -229,6 +270,8 @@ def _typed(spec: dataclasses.Field, value: Any) -> Any:
             names = tuple(name for item in items if (name := str(item).strip()))
             if names:
                 return names
+    if spec.name == "inverter" and (number or is_path(value)):
+        return str(value)
     if kind is str and isinstance(value, str):
         if not choices:
             return value

@@ -9,13 +9,13 @@ from typing import Any
 import tomli_w
 
 from jaxwdar.errors import InputError
-from jaxwdar.study.settings import PATH_KEYS, SETTINGS, Study, as_list, is_path, suggestion
+from jaxwdar.study.settings import PATH_KEYS, SETTINGS, Study, as_list, is_toml, suggestion
 from jaxwdar.study.sources import is_builtin, is_problem
 from jaxwdar.text import evident_encoding
 
 FORMAT_VERSION = 2
 # What a feeder's study file of version 1 means where it is silent, so that it repeats its run.
-VERSION_1_DEFAULTS = {"load_days": "reused", "zones": "none"}
+VERSION_1_DEFAULTS = {"load_days": "reused", "zones": "none", "regulators": "held"}
 LARGEST_BYTES = 2**22
 _KEYS = ("format_version", "source", *SETTINGS)
 
@@ -35,7 +35,7 @@ def load_study(source: Any, **overrides: Any) -> Study:
     """
     if isinstance(source, Study):
         return source.replace(**overrides)
-    if not (is_path(source) and Path(source).suffix.lower() == ".toml"):
+    if not is_toml(source):
         return Study.of(source, **overrides)
     path = Path(source)
     text = _read_text(path)
@@ -57,6 +57,8 @@ def study_text(study: Study, folder: Path) -> str:
         settings[key] = [_relative(path, folder) for path in as_list(settings[key])] or None
     if not is_builtin(study.source):
         settings["source"] = _relative(study.source, folder)
+    if study.inverter is not None and is_toml(study.inverter):
+        settings["inverter"] = _relative(study.inverter, folder)
     given = {key: value for key, value in settings.items() if value is not None}
     return tomli_w.dumps({"format_version": FORMAT_VERSION, **given})
 
@@ -107,7 +109,7 @@ def _settings(path: Path, text: str) -> dict[str, Any]:
             raise InputError(f"{place}: a study file has no tables. Remove the heading [{key}].")
         if key not in _KEYS:
             raise InputError(f"{place}: {key!r} is not a setting. {suggestion(key, _KEYS)}")
-        if key in PATH_KEYS:
+        if key in PATH_KEYS or (key == "inverter" and is_toml(value)):
             stored[key] = _paths(key, value, path.parent, place)
     if "source" not in stored:
         raise InputError(f'{path}: there is no source. Add one, as in source = "Master.dss".')
