@@ -10,7 +10,9 @@ from jaxwdar.series import synthetic
 from jaxwdar.series.calendar import DAYS, HOURS, Calendar
 from jaxwdar.series.clock import study_offset
 from jaxwdar.series.draws import Sampling, SunSamples, load_samples, plan_loads, sun_samples
-from jaxwdar.series.meters.reader import meter_years, read_meters
+from jaxwdar.series.meters.plausibility import check_shapes
+from jaxwdar.series.meters.reader import read_meters
+from jaxwdar.series.meters.years import meter_years
 from jaxwdar.series.profiles import (
     Profile,
     metered_profiles,
@@ -155,9 +157,17 @@ def _plan(
     shapes = _random(settings, "shapes")
     if as_list(load):
         meters, load_days = meter_years(readings, offset, description)
+        check_shapes(meters, load_days, settings.trust_load, description)
         if loads is not None:
-            scaling = settings.load_scaling
-            profiles = metered_profiles(loads, meters, load_days, scaling, shapes, description)
+            profiles = metered_profiles(
+                loads,
+                meters,
+                load_days,
+                settings.load_scaling,
+                shapes,
+                description,
+                settings.trust_load,
+            )
     elif loads is not None and synthetic_load is not None:
         profiles = _synthetic_loads(loads, synthetic_load, shapes, description)
     elif loads is not None:

@@ -18,6 +18,8 @@ def study_offset(
     """Hours ahead of UTC, or None if no input says. Series without a zone are taken as local."""
     offsets = [reading.intervals.offset for reading in load]
     stated = next((offset for offset in offsets if offset is not None), None)
+    if stated is not None and stated - 1 in offsets:  # the first file was of the summer alone
+        stated -= 1
     if stated is None and zone is not None:  # the feeder's own shapes are on the loads' clock too
         stated = standard_offset(parse_zone(zone, "load_timezone"))
     if sun is None or sun.offset is None:

@@ -1,7 +1,8 @@
 """Readings as intervals of standard time, and their hourly means."""
 
 from dataclasses import dataclass, replace
-from datetime import tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
+from functools import lru_cache
 from typing import Any
 from zoneinfo import ZoneInfo
 
@@ -10,25 +11,18 @@ import pandas as pd
 
 from jaxwdar.errors import InputError
 from jaxwdar.series.tables.dates import Dates
-from jaxwdar.series.timezones import offset_name, standard_offset
+from jaxwdar.series.timezones import DAYLIGHT_RULES, offset_name, standard_offset
 from jaxwdar.series.types import Description
 
 HOUR = 3600
 DAY = 24 * HOUR
 MAX_YEARS = 150
 
-# One zone for each common rule of when the clocks change.
-_DAYLIGHT_RULES = {
-    "Europe/London": "Britain",
-    "Europe/Berlin": "central Europe",
-    "Europe/Athens": "eastern Europe",
-    "America/New_York": "North America",
-    "Australia/Sydney": "Australia",
-    "Pacific/Auckland": "New Zealand",
-}
 # Meter clocks drift. From this many seconds between readings, round stamps to that many.
 _ROUNDING = ((14 * 60, 300), (55, 60))
-_LONGEST_STEP = 6 * HOUR
+LONGEST_STEP = 6 * HOUR
+_EPOCH = datetime(1970, 1, 1)
+_CHANGE_GRID = 15 * 60  # clocks change on a quarter of an hour
 _STEP_WINDOW = 9  # readings over which a change of resolution is told from a gap
 _MOST_CONFLICTS = 0.2
 _LEAST_COVER = 0.25  # of an hour, for its mean to count as measured
@@ -36,13 +30,13 @@ _LEAST_COVER = 0.25  # of an hour, for its mean to count as measured
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
+    """Readings on a clock without daylight saving, with the facts that `check` reports."""
+
     name: str
     start: np.ndarray  # seconds since 1970 on the standard clock, ascending
     length: np.ndarray  # seconds
     values: pd.DataFrame
-    offset: (
-        float | None
-    )  # hours that this clock is ahead of UTC; None for "local, wherever that is"
+    offset: float | None  # hours that this clock is ahead of UTC; None for local time
     facts: dict[str, Any]
 
     @property
@@ -55,11 +49,12 @@ def _seconds(times: pd.Series | pd.DatetimeIndex) -> np.ndarray:
 
 
 def _step(seconds: np.ndarray, name: str) -> int:
-    steps = np.diff(np.unique(seconds))
+    steps = np.diff(np.sort(seconds))
+    steps = steps[steps > 0]
     if len(steps) == 0:
         raise InputError(f"{name}: only one time, so the interval is unknown. Give more readings.")
     step = int(np.quantile(steps, 0.5, method="lower"))
-    if step > _LONGEST_STEP:
+    if step > LONGEST_STEP:
         raise InputError(
             f"{name}: readings are {step / HOUR:g} hours apart, too coarse to follow the sun. "
             "Give hourly or finer readings, with the time of day."
@@ -101,11 +96,13 @@ def make_intervals(
         seconds = seconds // step * step
     if dates.offset is not None:
         ahead = dates.offset.loc[values.index].to_numpy()
-        offset: float | None = float(ahead.min())
-        times, clock = (
-            seconds - (ahead - offset) * HOUR,
-            f"{offset_name(ahead.min())}, from the stamps",
-        )
+        # Stamps of a summer alone do not show the standard offset, but a named zone does.
+        year = pd.Timestamp(seconds[0], unit="s").year
+        named = None if zone is None or zone is UTC else standard_offset(zone, year)
+        standard = float(ahead.min()) if named is None else named
+        offset: float | None = standard
+        times = seconds - (ahead - standard) * HOUR
+        clock = f"{offset_name(standard)}, from {'the stamps' if named is None else zone}"
     else:
         times, offset, clock = _standard_time(seconds, step, zone, position == "end")
     if np.isnan(times).any():
@@ -135,7 +132,7 @@ def _standard_time(
         return best, standard_offset(zone, year), str(zone)
     steps = np.diff(np.sort(seconds))
     if np.any(steps == step + HOUR) or 0 < np.mean(steps == 0) < _MOST_CONFLICTS:
-        for rule, region in _DAYLIGHT_RULES.items():
+        for rule, region in DAYLIGHT_RULES.items():
             for shift in shifts:
                 times = _without_daylight(seconds - shift, ZoneInfo(rule), year) + shift
                 order = np.argsort(times, kind="stable")
@@ -146,22 +143,50 @@ def _standard_time(
 
 
 def _without_daylight(seconds: np.ndarray, zone: tzinfo, year: int) -> np.ndarray:
-    wall = pd.to_datetime(seconds, unit="s")
-    aware = wall.tz_localize(zone, ambiguous=~wall.duplicated(), nonexistent="NaT")
-    utc = _seconds(aware.tz_convert(None))
-    return np.where(aware.isna(), np.nan, utc + standard_offset(zone, year) * HOUR)
+    first, last = (int(end // (365 * DAY)) for end in (seconds.min(), seconds.max()))
+    summer, winter = _daylight(zone, year, first, last)
+    at = (seconds - first * 365 * DAY) // _CHANGE_GRID
+    saving = summer[at]
+    twice = np.flatnonzero(saving > winter[at])
+    again = twice[pd.Index(seconds[twice]).duplicated()]
+    saving[again] = winter[at[again]]
+    return seconds - saving
+
+
+@lru_cache(maxsize=16)
+def _daylight(zone: tzinfo, year: int, first: int, last: int) -> np.ndarray:
+    """Seconds of daylight saving through some years, in a repeated hour's first and second pass."""
+
+    def ahead(seconds: int) -> list[float]:
+        wall = _EPOCH + timedelta(seconds=seconds)
+        return [
+            (zone.utcoffset(wall.replace(fold=it)) or timedelta()).total_seconds() for it in (0, 1)
+        ]
+
+    days = range(first * 365 * DAY, (last + 1) * 365 * DAY + 1, DAY)
+    midnights = np.array([ahead(day) for day in days])
+    offsets = np.repeat(midnights[:-1, None], DAY // _CHANGE_GRID, axis=1)
+    for day in np.flatnonzero((midnights[:-1] != midnights[1:]).any(axis=1)):
+        offsets[day] = [ahead(days[day] + since) for since in range(0, DAY, _CHANGE_GRID)]
+    offsets = offsets.reshape(-1, 2)
+    offsets[offsets[:, 0] < offsets[:, 1]] = np.nan  # the hour that is skipped
+    return offsets.T - standard_offset(zone, year) * HOUR
 
 
 def _merge_repeats(
     values: pd.DataFrame, name: str, description: Description
 ) -> tuple[pd.DataFrame, int]:
+    if values.index.is_monotonic_increasing and values.index.is_unique:
+        return values, 0
     if values.index.is_unique:
         return values.sort_index(), 0
-    groups = values.groupby(level=0)
+    shared = values.index.duplicated(keep=False)
+    groups = values[shared].groupby(level=0)
+    count = len(values) - shared.sum() + groups.ngroups
     conflicts = (groups.max() > groups.min()).any(axis=1)
     if conflicts.any():
         when = f"{pd.Timestamp(conflicts.idxmax(), unit='s'):%Y-%m-%d %H:%M}"
-        if conflicts.mean() > _MOST_CONFLICTS:
+        if conflicts.sum() / count > _MOST_CONFLICTS:
             raise InputError(
                 f"{name}: {conflicts.sum():,} times have several different readings, first {when}. "
                 "Keep one channel a meter, and name the meters in a column headed 'meter'."
@@ -170,13 +195,16 @@ def _merge_repeats(
             f"{name}: {conflicts.sum():,} times have different readings, first {when}; "
             "their mean is used."
         )
-    return groups.mean(), len(values) - len(conflicts)
+    return pd.concat([values[~shared], groups.mean()]).sort_index(), int(len(values) - count)
 
 
 def _lengths(times: np.ndarray, step: int, ends: bool) -> np.ndarray:
     """Each reading's interval. A meter may change its resolution; a gap must not stretch one."""
     steps = np.diff(times)
     steps = np.r_[step, steps] if ends else np.r_[steps, step]
+    odd = steps != step
+    if not np.any(odd[2:] & odd[1:-1] & odd[:-2]):  # only gaps, which is quick to see
+        return np.minimum(steps, step).astype(float)
     window = pd.Series(steps).rolling(_STEP_WINDOW, center=True, min_periods=1)
     # Only a full window of equal steps proves a resolution; it then holds across that window.
     steady = window.min().where((window.min() == window.max()) & (window.max() <= max(step, HOUR)))
@@ -194,21 +222,27 @@ def as_power(intervals: Intervals) -> Intervals:
 
 def hourly_means(intervals: Intervals, offset: float | None) -> pd.DataFrame:
     """Means over the hours of a clock `offset` ahead of UTC, indexed by hours since 1970."""
+    return hourly_cover(intervals, offset)[0]
+
+
+def hourly_cover(intervals: Intervals, offset: float | None) -> tuple[pd.DataFrame, np.ndarray]:
+    """The `hourly_means`, and the share of each of their hours that was measured."""
     start = intervals.start
     if offset is not None and intervals.offset is not None:
         start = start + (offset - intervals.offset) * HOUR
     end = start + intervals.length
     hours = np.arange(start[0] // HOUR, -(-end.max() // HOUR), dtype=np.int64)
     # Cut time at every edge of an hour or an interval: each piece then lies in one of each.
-    cuts = np.unique(np.r_[start, end, hours[1:] * HOUR])
+    cuts = np.sort(np.r_[start, end, hours[1:] * HOUR], kind="stable")
+    cuts = cuts[np.r_[True, np.diff(cuts) > 0]]
     row = np.searchsorted(start, cuts[:-1], side="right") - 1
     weight = np.where(cuts[:-1] < end[row], np.diff(cuts), 0)[:, None] / HOUR
     values = intervals.values.to_numpy()[row]
     first = np.searchsorted(cuts[:-1] // HOUR, hours)
     cover = np.add.reduceat(weight * ~np.isnan(values), first)
-    total = np.add.reduceat(weight * np.nan_to_num(values), first)
+    total = np.add.reduceat(weight * np.where(np.isnan(values), 0, values), first)
     means = total / np.where(cover >= _LEAST_COVER, cover, np.nan)
-    return pd.DataFrame(means, hours, intervals.values.columns)
+    return pd.DataFrame(means, hours, intervals.values.columns), cover
 
 
 def summarise(parts: list[Intervals]) -> dict[str, Any]:

@@ -28,7 +28,7 @@ def evenly(count: int, share: float) -> np.ndarray:
     return np.diff(np.floor(np.arange(count + 1) * share + 1e-9)) > 0
 
 
-def days_apart(days: np.ndarray, day: int) -> np.ndarray:
+def days_apart(days: np.ndarray, day: int | np.integer) -> np.ndarray:
     """The distance from `day` to each of `days`, the shorter way round the year."""
     return np.abs((days - day + DAYS // 2) % DAYS - DAYS // 2)
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxwdar.errors import InputError
 from jaxwdar.series.calendar import HOURS
-from jaxwdar.series.meters.reader import Meter
+from jaxwdar.series.meters.plausibility import check_evidence, check_sizes
+from jaxwdar.series.meters.years import Meter
 from jaxwdar.series.tables.files import some
 from jaxwdar.series.types import Description, Loads, Shape
 from jaxwdar.series.years import Years
@@ -127,6 +128,7 @@ def metered_profiles(
     scaling: str,
     rng: np.random.Generator,
     description: Description,
+    trusted: bool = False,
 ) -> list[Profile]:
     """A matched meter is used as it is. Other loads borrow a shape, scaled to their size."""
     matched = match_names(loads, meters)
@@ -150,6 +152,9 @@ def metered_profiles(
         profiles[index] = Profile(meter.years, float(scale))
 
     used = {meter for meter, _ in matched.values()}
+    lent = [meter for meter in borrowed.values() if meter not in used]
+    check_evidence(lent, trusted, description)
+    check_sizes(loads, matched, lent, days, trusted, description)
     unused = [meter.name for meter in donors if meter not in used]
     description.load |= {
         "matched": {loads.names[index]: matched[index][0].name for index in sorted(matched)},

@@ -2,6 +2,7 @@
 
 import codecs
 import math
+import unicodedata
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -24,7 +25,13 @@ def _setting(
 
 @dataclass(frozen=True)
 class SeriesSettings:
-    """None means "work it out from the files"."""
+    """How to read the sun and the load, and how to make samples of them.
+
+    None means "work it out from the files". Each field's `help` says what it does.
+
+    Raises:
+        InputError: A setting is not one of its choices, or is out of its range.
+    """
 
     pv_column: str | None = _setting(None, "column of the solar files to read")
     pv_unit: str | None = _setting(None, "unit of that column", SOLAR_UNITS)
@@ -77,6 +84,10 @@ class SeriesSettings:
         "draw each sample's loads from nearby days, or reuse the recorded year with noise",
         ("drawn", "reused"),
     )
+    load_channels: str | None = _setting(
+        None, "the channels that make up a meter, with a minus for export, e.g. 'Day,Night,-Sold'"
+    )
+    trust_load: bool = _setting(False, "warn of meter readings that are not plausible, and go on")
 
     def __post_init__(self) -> None:
         for spec in fields(self):
@@ -96,6 +107,12 @@ class SeriesSettings:
                     f"encoding: {self.encoding!r} is not known. Give a name such as cp1252."
                 ) from None
         self.hours_of_day()
+
+    def channels(self) -> dict[str, int]:
+        """The sign of each channel that `load_channels` lists, by its name in lower case."""
+        listed = unicodedata.normalize("NFKC", self.load_channels or "").casefold().split(",")
+        names = [" ".join(name.split()) for name in listed if name.strip()]
+        return {name.removeprefix("-").strip(): -1 if name[0] == "-" else 1 for name in names}
 
     def hours_of_day(self) -> range | None:
         """The clock hours that `hours` names, both ends included."""

@@ -8,6 +8,15 @@ from jaxwdar.errors import InputError
 
 _OFFSET = re.compile(r"(?:UTC|GMT)?\s*([+-])(\d{1,2}(?:\.\d+)?)(?::?(\d\d))?", re.IGNORECASE)
 LARGEST_OFFSET = 14
+# One zone for each common rule of when the clocks change.
+DAYLIGHT_RULES = {
+    "Europe/London": "Britain",
+    "Europe/Berlin": "central Europe",
+    "Europe/Athens": "eastern Europe",
+    "America/New_York": "North America",
+    "Australia/Sydney": "Australia",
+    "Pacific/Auckland": "New Zealand",
+}
 _RECENT_YEAR = 2024
 
 

@@ -14,6 +14,8 @@ _MEASURED_DAY = 12  # hours
 
 @dataclass(frozen=True, eq=False)
 class Years:
+    """An hourly series, one row a year. NaN marks a gap."""
+
     values: np.ndarray  # years × 8760
     labels: tuple[str, ...]
     leap_days: tuple[str, ...] = ()
@@ -35,17 +37,23 @@ class Years:
 
 def to_years(hourly: pd.Series) -> Years:
     """`hourly` is indexed by hours since 1970. A year may start on any date, such as 1 July."""
-    hourly = hourly.dropna()
-    times = pd.DatetimeIndex(hourly.index.to_numpy().astype("datetime64[h]").astype("M8[s]"))
-    leap = (times.month == 2) & (times.day == 29)
+    measured = hourly.notna().to_numpy()
+    hours, values = hourly.index.to_numpy(np.int64)[measured], hourly.to_numpy()[measured]
+    if len(hours) == 0:
+        return Years(np.full((1, HOURS), np.nan), ("none",))
+    dates = np.arange(hours.min() // 24, hours.max() // 24 + 1).astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    year, month = np.divmod(months.astype(np.int64) + 12 * 1970, 12)
+    day = (dates - months).astype(np.int64)
+    date = hours // 24 - hours.min() // 24
+    leap = ((month == 1) & (day == 28))[date]
     # A file without leap days spills a few hours into them when its clock is changed.
-    leap_years, hours = np.unique(times[leap].year, return_counts=True)
-    leap_days = tuple(f"{year}-02-29" for year in leap_years[hours >= _MEASURED_DAY])
-    times, values = times[~leap], hourly.to_numpy()[~leap]
-    if len(times) == 0:
+    leap_years, spilled = np.unique(year[date[leap]], return_counts=True)
+    leap_days = tuple(f"{year}-02-29" for year in leap_years[spilled >= _MEASURED_DAY])
+    if leap.all():
         return Years(np.full((1, HOURS), np.nan), ("none",), leap_days)
-    day = MONTH_STARTS[times.month - 1] + times.day.to_numpy() - 1
-    count = times.year.to_numpy(np.int64) * HOURS + day * 24 + times.hour.to_numpy()
+    count = ((year * DAYS + MONTH_STARTS[month] + day)[date] * 24 + hours % 24)[~leap]
+    values = values[~leap]
 
     def hours_in_whole_years(origin: int) -> int:
         sizes = np.bincount((count - origin) // HOURS)
@@ -68,7 +76,7 @@ def to_years(hourly: pd.Series) -> Years:
 
 def _weekend(count: np.ndarray) -> np.ndarray:
     """Which of the 365 days are Saturdays or Sundays, in the year of the nearest reading."""
-    year, day = np.divmod(np.unique(count // 24), DAYS)
+    year, day = np.divmod(count[np.r_[True, np.diff(count // 24) != 0]] // 24, DAYS)
     order = np.argsort(day, kind="stable")
     year = np.round(np.interp(np.arange(DAYS), day[order], year[order])).astype(int)
     month = np.searchsorted(MONTH_STARTS, np.arange(DAYS), side="right") - 1
@@ -91,6 +99,7 @@ def gap_edges(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def fill_gaps(years: Years) -> Years:
+    """Bridge gaps of up to three hours by a line, and fill longer ones from the days beside."""
     return replace(years, values=np.array([_fill_year(year) for year in years.values]))
 
 
@@ -109,7 +118,7 @@ def _fill_year(values: np.ndarray) -> np.ndarray:
 def _mirror(days: np.ndarray) -> np.ndarray:
     """Fill from the days beside a gap, walking away from it, so that no one day is repeated."""
     known = np.flatnonzero(~np.isnan(days))
-    if len(known) == 0:
+    if len(known) in (0, len(days)):
         return days
     missing = np.flatnonzero(np.isnan(days))
     away = (known[None, :] - missing[:, None] + DAYS // 2) % DAYS - DAYS // 2

@@ -8,6 +8,7 @@ import pytest
 from series.series_files import as_measured, at, bell, hours, warned, write
 
 from jaxwdar.errors import InputError
+from jaxwdar.series import SeriesSettings, describe
 
 TIMES = hours("2021-03-20", "2021-03-23")
 SUN = bell(TIMES)
@@ -141,3 +142,51 @@ def test_a_column_about_the_irradiance_is_not_taken_for_it(tmp_path):
     table["Zenith lum (cd/m^2)"] = 5000 * SUN
     samples = as_measured(write(tmp_path, table.to_csv(index=False)), pv_losses=0)
     assert at(samples, "21 Mar 12:00")[0] == pytest.approx(NOON, rel=0.02)
+
+
+FIELD = Path(__file__).parent / "field" / "sun"
+
+
+def told(path, **settings):
+    return describe(None, SeriesSettings(**settings), pv=path).solar
+
+
+@pytest.mark.parametrize(
+    "name", ["open-meteo.csv", "open-meteo-temperature.csv", "pvgis-clock.epw", "nasa-power.csv"]
+)
+def test_a_publishers_clock_puts_noon_at_noon(name):
+    """Each file is a clear sky in mid-June on its zone's meridian."""
+    assert told(FIELD / name)["noon"] == pytest.approx(12, abs=0.05)
+
+
+def test_open_meteo_in_summer_time_as_json_and_by_a_typed_heading(tmp_path):
+    table = pd.read_csv(FIELD / "open-meteo.csv", skiprows=3, parse_dates=["time"])
+    times = (table["time"] + pd.Timedelta(hours=1)).dt.strftime("%Y-%m-%dT%H:%M")
+    hourly = {"time": list(times), "shortwave_radiation": list(table.iloc[:, 1])}
+    site = {"latitude": 52.5, "longitude": 15, "timezone": "Europe/Berlin"}
+    tree = site | {"utc_offset_seconds": 7200, "hourly": hourly}
+    typed = told(FIELD / "open-meteo.csv", pv_column="shortwave_radiation (W/m²)")
+    found = told(write(tmp_path, json.dumps(tree), "a.json"))
+    assert (found["noon"], found["peak_output"]) == pytest.approx(
+        (12.01, typed["peak_output"]), rel=1e-3
+    )
+
+
+def test_an_epw_with_a_leap_day_or_without_temperatures():
+    assert told(FIELD / "leap-day.epw")["dropped_days"] == ["2020-02-29"]
+    assert told(FIELD / "missing-temperature.epw")["peak_output"] == pytest.approx(0.8, abs=0.01)
+
+
+def test_a_typical_year_of_pvgis_as_csv_and_as_json(tmp_path):
+    times = hours("2011-06-12", "2011-06-15").append(hours("2018-06-15", "2018-06-18"))
+    seen = (times + pd.Timedelta(minutes=30)).tz_localize("UTC")
+    ghi = pvlib.location.Location(45, 15, altitude=0).get_clearsky(seen, "haurwitz")["ghi"]
+    table = pd.DataFrame({"time(UTC)": times.strftime("%Y%m%d:%H%M"), "G(h)": ghi.to_numpy()})
+    title = "Latitude (decimal degrees): 45.0\nLongitude (decimal degrees): 15.0\n"
+    text = (
+        title + "Irradiance Time Offset (h): 0.5\nmonth,year\n6,2011\n" + table.to_csv(index=False)
+    )
+    site = {"latitude": 45, "longitude": 15, "irradiance_time_offset": 0.5}
+    tree = {"inputs": {"location": site}, "outputs": {"tmy_hourly": table.to_dict("records")}}
+    for path in (write(tmp_path, text), write(tmp_path, json.dumps(tree), "a.json")):
+        assert (told(path)["days"], told(path)["noon"]) == (6, pytest.approx(12, abs=0.05))

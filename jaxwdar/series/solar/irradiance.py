@@ -14,11 +14,13 @@ _RATED_IRRADIANCE = 1000.0
 _POWER_PER_DEGREE = -0.0037  # crystalline silicon
 _HORIZON = 90.0  # degrees from the zenith
 _DEGREES_AN_HOUR = 15
+_AIR_DEGREES = (-90, 65)  # beyond the records, a temperature marks a missing one
+_MILD_AIR = 20.0  # that of a panel's nominal operating conditions
 _EQUINOX = np.radians(8)
 
 
 @dataclass(frozen=True)
-class Site:
+class SolarSite:
     """What a solar file says of where it is, and of the system that it describes."""
 
     latitude: float | None = None
@@ -34,7 +36,7 @@ def noon(hour_of_day: np.ndarray, sun: np.ndarray) -> float:
 
 
 def panel_output(
-    weather: Intervals, site: Site, settings: SeriesSettings, description: Description
+    weather: Intervals, site: SolarSite, settings: SeriesSettings, description: Description
 ) -> np.ndarray:
     """Output per installed kW from columns `poa` or `ghi`, and any of dni, dhi, zenith, air."""
     import pvlib
@@ -46,15 +48,19 @@ def panel_output(
     else:
         plane = _on_plane(weather, site, settings, description)
     output = plane / _RATED_IRRADIANCE
-    if "air" in values and values["air"].notna().any():
-        air = values["air"].interpolate(limit_direction="both").to_numpy()
+    if "air" in values:
+        known = values["air"].where(values["air"].between(*_AIR_DEGREES))
+        if missing := known.isna().sum():
+            remedy = "interpolated" if known.notna().any() else f"taken to be {_MILD_AIR:g} °C"
+            description.note(f"Sun: {missing:,} missing air temperatures are {remedy}.")
+        air = known.interpolate(limit_direction="both").fillna(_MILD_AIR).to_numpy()
         cell = pvlib.temperature.faiman(plane, air)
         output = pvlib.pvsystem.pvwatts_dc(plane, cell, 1.0, _POWER_PER_DEGREE)
     return output * (1 - settings.pv_losses)
 
 
 def _on_plane(
-    weather: Intervals, site: Site, settings: SeriesSettings, description: Description
+    weather: Intervals, site: SolarSite, settings: SeriesSettings, description: Description
 ) -> np.ndarray:
     import pvlib
 

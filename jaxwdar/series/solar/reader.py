@@ -1,6 +1,7 @@
 """Solar files as years of hourly output per installed kW."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,25 +20,28 @@ from jaxwdar.series.intervals import (
     summarise,
 )
 from jaxwdar.series.settings import SeriesSettings
-from jaxwdar.series.solar.irradiance import Site, noon, panel_output
+from jaxwdar.series.solar.irradiance import SolarSite, noon, panel_output
 from jaxwdar.series.solar.publishers import SolarFile, open_solar, recognise
 from jaxwdar.series.tables import files, units
-from jaxwdar.series.tables.numbers import holds_numbers, read_numbers
+from jaxwdar.series.tables.containers import documents
+from jaxwdar.series.tables.numbers import cell_unit, holds_numbers, read_numbers
 from jaxwdar.series.tables.stamps import read_stamps
-from jaxwdar.series.tables.table import Table, from_pandas
+from jaxwdar.series.tables.table import NoReadings, Table, from_pandas
 from jaxwdar.series.timezones import parse_zone
 from jaxwdar.series.types import Description
 from jaxwdar.series.years import Years, fill_gaps, gap_edges, to_years
 
 _OUTPUT = r"p|eta|ac\b.*|.*(?:electricity|generation|output|power|yield|production|energy|pv).*"
 _WEATHER = {
-    "poa": r"g\(i\)|(?:poa|gti|plane of array)(?!.*(?:direct|diffuse)).*",
-    "ghi": r"g\(h\)|(?:ghi|global.horizontal|(?:solar.)?(?:irradiance|radiation)(?![ _]di)).*",
-    "dni": r"gb\(n\)|(?:dni|direct.normal).*",
-    "dhi": r"gd\(h\)|(?:dhi|diffuse.horizontal).*",
-    "zenith": r"(?:solar.)?zenith.*",
-    "air": r"t2m|temp_air|(?:air.|ambient.)?temperature(?:\W*(?:deg)?\W*c\W*)?",
+    "poa": r"g\(i\)|(?:poa|gti|plane of array|global.tilted)(?!.*(?:direct|diffuse)).*",
+    "ghi": r"g\(h\)|allsky_sfc_sw_dwn|(?:ghi|global.(?:horizontal|(?:ir)?radia)|globalstrahlung|"
+    r"shortwave.radiation|(?:solar.)?(?:irradiance|radiation)(?![ _]di)).*",
+    "dni": r"gb\(n\)|allsky_sfc_sw_dni|(?:dni|direct.normal).*",
+    "dhi": r"gd\(h\)|allsky_sfc_sw_diff|(?:dhi|diffuse.(?:horizontal|radiation)).*",
+    "zenith": r"sza|(?:solar.)?zenith.*",
+    "air": r"t2m|temp_air|(?:air.|ambient.)?temperature(?:.2m)?(?:\W*(?:deg)?\W*[cf]\W*)?",
 }
+_FAHRENHEIT = re.compile(r"(?:\W|deg)f\W*$", re.IGNORECASE)
 _ABOUT_A_READING = r".*(?:source|uncert|flag|quality|clear.?sky)"
 _PLANE_PARTS = r"G[bdr]\(i\)"  # PVGIS's beam, diffuse and reflected parts
 _PER_KW = {"fraction": 1.0, "percent": 0.01, "W/kW": 0.001}
@@ -53,8 +57,10 @@ _MANY_GAPS = 0.05
 
 @dataclass(frozen=True)
 class Sun:
+    """The solar files of one site, as they were read."""
+
     parts: list[Intervals]  # one column: output per installed kW
-    site: Site
+    site: SolarSite
     files: list[str]
 
     @property
@@ -63,12 +69,9 @@ class Sun:
 
 
 def read_sun(source: files.Source, settings: SeriesSettings, description: Description) -> Sun:
+    """Read solar files, folders or pandas objects as output per installed kW."""
     parts, sites = [], []
-    for item in files.expand(source, description):
-        if isinstance(item, Path):
-            file = open_solar(files.read_text(item, settings.encoding, description), str(item))
-        else:
-            file = recognise(from_pandas(item, "the solar data"))
+    for file in _solar_files(source, settings.encoding, description):
         given = {
             "latitude": settings.latitude,
             "longitude": settings.longitude,
@@ -86,7 +89,28 @@ def read_sun(source: files.Source, settings: SeriesSettings, description: Descri
     return Sun(parts, sites[0][0] if sites else site, [Path(part.name).name for part in parts])
 
 
-def _place(site: Site) -> np.ndarray:
+def _solar_files(
+    source: files.Source, encoding: str | None, description: Description
+) -> Iterator[SolarFile]:
+    empty, found = [], False
+    for document in documents(source, "solar data", description):
+        name, content = document.name, document.content
+        try:
+            if isinstance(content, Path):
+                yield open_solar(files.read_text(content, encoding, description, name), name)
+            else:
+                yield recognise(from_pandas(content, name))
+            found = True
+        except NoReadings as error:
+            if not document.is_sheet:
+                raise
+            empty.append(error)
+            description.note(f"{Path(name).name} holds no readings and is left out.")
+    if not found:
+        raise empty[0] if empty else InputError("The solar files are empty. Give others.")
+
+
+def _place(site: SolarSite) -> np.ndarray:
     return np.array([site.latitude, site.longitude], float)
 
 
@@ -94,19 +118,28 @@ def _read(file: SolarFile, settings: SeriesSettings, description: Description) -
     table = file.table
     stamps = read_stamps(table, settings.date_order)
     columns = _choose_columns(table, stamps.columns, settings)
-    values = read_numbers(table, list(columns), settings.decimal).rename(columns=columns)
+    values = read_numbers(table, list(columns), settings.decimal).set_axis(stamps.rows)
+    for name, role in columns.items():
+        if role == "air" and _FAHRENHEIT.search(name):
+            values[name] = (values[name] - 32) / 1.8
+        elif role in ("poa", "ghi", "dni", "dhi"):
+            values[name] *= file.watts
+    values, column = values.rename(columns=columns), next(iter(columns))
     if list(columns.values()).count("poa") > 1:
         values = values.drop(columns="poa").assign(poa=values["poa"].sum(axis=1, skipna=False))
     zone = stamps.zone or file.zone
     if settings.pv_timezone:
         zone = parse_zone(settings.pv_timezone, "pv_timezone")
-    position = settings.pv_stamps or file.position or stamps.position
+    instant = "middle" if "_instant" in column else None
+    position = settings.pv_stamps or instant or file.position or stamps.position
     position = position or guess_position(stamps.dates.wall, table.name)
-    part = make_intervals(table.name, stamps.dates, values, zone, position, description)
+    delay = pd.Timedelta(hours=0 if settings.pv_stamps else file.delay)
+    dates = replace(stamps.dates, wall=stamps.dates.wall + delay)
+    part = make_intervals(table.name, dates, values, zone, position, description)
 
-    column = next(iter(columns))
     if "output" in values:
         unit = settings.pv_unit or units.find_unit(column) or file.unit
+        unit = cell_unit(table.cells[column]) or unit
         output, unit = _per_kw(part, unit, file.site.capacity_kw, description)
         if settings.tilt is not None or settings.azimuth is not None:
             description.warn("tilt and azimuth are not used: the solar files hold output already.")

@@ -31,12 +31,15 @@ _ZONES = {
     "pst": -8, "pdt": -7,
 }  # fmt: skip
 _NAME = rf"(?:{'|'.join(_MONTHS)})[^\W\d]*"
+MONTH_NAME = rf"(?:{'|'.join(_MONTHS)})(?:uar[yi]?|ruar[yi]?|ch|il|e|y|ust|t|tember|ober|ember)?"
 _GAP = r"(?:st|nd|rd|th)?[-/., 年月]+"
 CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
     r"\s*(?:(?P<half>[ap])\.?m\.?)?"
 )
+OBIS = r"\d\d?\.\d\d?\.\d"  # a register's code, such as 1.8.0, is neither a date nor a number
 STAMP = re.compile(
+    rf"(?!{OBIS}$)"
     r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[,. ]+)?"
     r"(?:(?P<packed>(?:19|20)\d\d(?:0[1-9]|1[012])[0-3]\d)|"
     rf"(?P<a>\d{{4}}|\d\d?|{_NAME}){_GAP}(?P<b>\d\d?|{_NAME}){_GAP}(?P<c>\d{{4}}|\d\d?)(?!\d)[.日]?)"

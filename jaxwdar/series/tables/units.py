@@ -10,7 +10,7 @@ _SPELLINGS = {
     "percent": r"%|percent",
     "kW": r"kwh/h",
     "MWh": r"mwh",
-    "kWh": r"kw[ ·.-]?h|kilowatt[ -]?hours?",
+    "kWh": r"kw[ ·.-]?h|kilowatt[ -]?(?:hours?|stunden?|heures?|uur)",
     "Wh": r"wh|watt[ -]?hours?",
 }
 # Tried last: each is the start of an energy unit.
@@ -20,10 +20,18 @@ _PATTERNS = [
     for unit, spelling in (*_SPELLINGS.items(), *_POWERS.items())
 ]
 # A lone W is as likely to be a phase or "west", unless it is set off as a unit.
-_LONE_W = re.compile(r"[(\[]\s*w\s*[)\]]|^w$|(?:\bin|power|load|\bp|pv|output|ac)[ _]w$|watt", re.I)
+_LONE_W = re.compile(
+    r"[(\[]\s*w\s*[)\]]|^w$|(?:\b(?:in|en|p)|power|load|pv|output|ac|"
+    r"demand|port|tion|leistung|vermogen|puissance|poten[zc]i?a|value)[ _]w$|watt",
+    re.I,
+)
+
+# What follows the number in a cell such as "0.43 kWh".
+CELL_UNIT = re.compile(r"(?<=\d)\s*([km]?wh?)$", re.IGNORECASE)
 
 
 def find_unit(text: str) -> str | None:
+    """The unit that a heading names, if any."""
     text = re.sub(r"(?<=[a-z]{2})(?=[kK]W)", " ", text)  # "DemandkW"
     text = re.sub(r"(?<![a-z])k[ _](?=w)", "k", text, flags=re.IGNORECASE)  # "K Wh"
     for unit, pattern in _PATTERNS:
