@@ -21,7 +21,7 @@ PAPER_HOURS = "8-16"
 # The default ceiling of a unit is this many times its load, and no less than a large roof holds.
 CEILING_FACTOR = 10
 LOWEST_CEILING_KW = 20.0
-SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".gz", ".zip", ".xml")
+SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".gz", ".zip", ".xml")
 
 
 def with_defaults(study: Study) -> Study:
