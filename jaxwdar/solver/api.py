@@ -1,5 +1,6 @@
-"""`solve`: check the inputs, run the ADMM, and attach the implicit derivative."""
+"""`solve`: check the inputs, group the units, run the ADMM, and attach the implicit derivative."""
 
+import dataclasses
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwdar.errors import InputError
-from jaxwdar.model.arrays import Array, is_traced
-from jaxwdar.model.audit import require_norm
+from jaxwdar.model.allocation import require_allocation
+from jaxwdar.model.arrays import Array, is_traced, select
+from jaxwdar.model.audit import audit, require_norm
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import driver, memory
@@ -18,7 +20,13 @@ from jaxwdar.solver.admm import master
 from jaxwdar.solver.data import Form, choose_form
 from jaxwdar.solver.implicit import derivative
 from jaxwdar.solver.settings import Options
-from jaxwdar.solver.solution import Progress, Solution
+from jaxwdar.solver.solution import NOT_CONVERGED, SOLVED, Progress, Solution
+from jaxwdar.solver.zones.choice import Request, choose_zones
+from jaxwdar.solver.zones.grouping import Zones, grouped_problem
+
+# A zone's audit is a little kinder to its smallest members than their own. Where that matters, the
+# zones are solved on to these shares of the tolerance.
+TIGHTER = (0.5, 0.2)
 
 
 def solve(
@@ -30,28 +38,116 @@ def solve(
     progress: Callable[[Progress], None] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     keep_checkpoint: bool = False,
+    zones: Request = None,
 ) -> Solution:
-    """The capacities and policy with the most worst-case expected energy.
+    """Find the capacities and the policy with the most worst-case expected energy.
 
-    `warm` is a solution to start from; one of another shape is ignored. `progress` is called after
-    each round, and `checkpoint` names a file that lets an interrupted solve resume. Those two need
-    the host, so they do nothing under `jit` or `vmap`. The file is removed at the end, unless a
-    caller with more work to do asks to keep it.
+    It works under `jit` and `vmap`, and has first derivatives in the parameters, the size bounds
+    and the network's arrays. `progress` and `checkpoint` need the host, so they do nothing under
+    `jit` or `vmap`.
+
+    Args:
+        problem: The linear network, the samples of sun and load, and the size bounds.
+        params: The risk parameters, voltage limits, approach and allocation; `Params()` if absent.
+        options: The tolerance, the iteration limit and the devices; `Options()` if absent.
+        warm: A solution to start from. One of another shape, or with other zones, is ignored.
+        progress: Called with the figures of each cut iteration.
+        checkpoint: A file that lets an interrupted solve resume.
+        keep_checkpoint: Leave that file in place at the end, for a caller with more work to do.
+        zones: Lets alike units share one policy per kW, which is much faster for many units and
+            may cost a few per cent of the energy. Give a number of zones; `"auto"`, which groups
+            more than 64 units; or an earlier solution's `zones`, to keep them. By default, and
+            with `"none"`, no units are grouped. Derivatives hold the zones fixed.
+
+    Returns:
+        The solution, with one entry for each unit whether or not they were grouped. Look at its
+        `status` before you use it.
+
+    Raises:
+        InputError: An input is malformed or out of range, or the solve would not fit in memory.
     """
     problem, params = checked(problem, Params() if params is None else params)
     options = options or Options()
-    form = choose_form(problem, params, options)
-    if warm is not None and _fits(warm, problem, form):
-        form = form._replace(cuts=max(form.cuts, warm.state.cut_penalty.shape[1]))
-    else:
-        warm = None
-    memory.require(memory.needed(problem, form), problem, "The problem")
+    require_allocation(problem, params)
+    chosen = choose_zones(problem, params, zones)
+    grouped = problem if chosen is None else grouped_problem(problem, params, chosen)
     path = None if checkpoint is None else Path(checkpoint)
 
-    def run(problem: Problem, params: Params, warm: Solution | None) -> Solution:
-        return driver.run(problem, params, warm, form, options, progress, path, keep_checkpoint)
+    def solved(options: Options, warm: Solution | None) -> Solution:
+        form = choose_form(grouped, params, options)
+        if warm is not None and _fits(warm, grouped, form):
+            form = form._replace(cuts=max(form.cuts, warm.state.cut_penalty.shape[1]))
+        else:
+            warm = None
+        memory.require(memory.needed(grouped, form), grouped, "The problem")
 
-    return derivative.differentiable(run, form)(problem, params, warm)
+        def run(problem: Problem, params: Params, warm: Solution | None) -> Solution:
+            return driver.run(problem, params, warm, form, options, progress, path, keep_checkpoint)
+
+        return derivative.differentiable(run, form)(grouped, params, warm)
+
+    found = solved(options, warm.by_zone() if warm and _same(warm.zones, chosen) else None)
+    if chosen is None:
+        return found
+    whole = _audited(problem, params, found, chosen, options.tolerance)
+    for share in TIGHTER:
+        if is_traced(whole.status_code) or whole.status_code == found.status_code:
+            break
+        if path is not None:
+            path.unlink(missing_ok=True)
+        found = solved(dataclasses.replace(options, tolerance=share * options.tolerance), found)
+        found = dataclasses.replace(found, iterations=found.iterations + whole.iterations)
+        whole = _audited(problem, params, found, chosen, options.tolerance)
+    return whole
+
+
+def with_derivative(
+    problem: Problem, params: Params, solution: Solution, options: Options | None = None
+) -> Solution:
+    """A solution in hand, with the derivative that `solve` would attach to it.
+
+    Args:
+        problem: The problem that was solved; its arrays may be traced.
+        params: The parameters that it was solved for; they may be traced.
+        solution: What `solve` returned for them, with or without zones.
+        options: Those of that solve.
+
+    Returns:
+        The same solution, whose policy and energy now depend on the traced inputs.
+    """
+    problem, params = checked(problem, params)
+    zones = solution.zones
+    grouped = problem if zones is None else grouped_problem(problem, params, zones)
+    form = choose_form(grouped, params, options or Options())
+    known = derivative.differentiable(lambda *given: given[-1], form)
+    found = known(grouped, params, solution.by_zone())
+    return found if zones is None else _by_unit(found, zones)
+
+
+def _by_unit(found: Solution, zones: Zones) -> Solution:
+    return dataclasses.replace(found, policy=jax.tree.map(zones.split, found.policy), zones=zones)
+
+
+def _audited(
+    problem: Problem, params: Params, found: Solution, zones: Zones, tolerance: float
+) -> Solution:
+    """The zones' solution unit by unit, with the audit of the whole problem."""
+    whole = _by_unit(found, zones)
+    claims = (problem, params, whole.policy, found.energy, found.total_capacity)
+    report = audit(*(jax.lax.stop_gradient(claims) if is_traced(claims) else claims), tolerance)
+    # An infeasible solve has no policy, and its last iterate's audit names the hours at fault.
+    last = dataclasses.replace(found.audit, budget_by_unit=zones.spread(found.audit.budget_by_unit))
+    report = select(jnp.isnan(found.energy), last, report)
+    failed = (found.status_code == SOLVED) & ~report.passed
+    status = jnp.where(failed, NOT_CONVERGED, found.status_code)
+    return dataclasses.replace(whole, audit=report, status_code=status)
+
+
+def _same(earlier: Zones | None, zones: Zones | None) -> bool:
+    """Whether the zones have the same members, as far as can be seen."""
+    if earlier is None or zones is None:
+        return earlier is zones
+    return is_traced((earlier, zones)) or np.array_equal(earlier.zone, zones.zone)
 
 
 def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxwdar.model.audit import ACCURACY, LIMITS, network_risk
 from jaxwdar.model.box import Box, as_planned
@@ -17,77 +18,186 @@ from jaxwdar.solver.solution import Solution
 
 NEGLIGIBLE_PRICE = 1e-6  # of the largest multiplier
 PART_OF_CERTIFICATE = 0.01  # of the largest share
+AT_BOUND = 2e-3  # a unit this near to a bound, as a share of it, is held there
+# A unit limits a common size if what it costs the others passes its own energy by this share.
+LIMITING = 0.05
+POINT_ELEMENTS = 2**21  # operating points × (units + loads) built together
+
+
+class ActiveCuts(NamedTuple):
+    """The cuts with a positive multiplier, in the order of their hours."""
+
+    hour: Int[np.ndarray, " points"]
+    slot: Int[np.ndarray, " points"]  # in the hour's buffer
+    row: Int[np.ndarray, " points"]
+    price: Float[np.ndarray, " points"]  # kWh gained for each unit by which the row is relaxed
+
+    def take(self, which: np.ndarray | slice) -> "ActiveCuts":
+        """Some of them."""
+        return ActiveCuts(*(part[which] for part in self))
 
 
 class OperatingPoints(NamedTuple):
-    """The `B` cuts with a positive multiplier. Each is a state of the feeder that a limit stops."""
+    """Active cuts in full. Each is a state of the feeder that a limit stops."""
 
-    hour: np.ndarray
-    row: np.ndarray
-    sample: np.ndarray
-    eta: np.ndarray
-    load: np.ndarray  # B × L, kW
-    p: np.ndarray  # B × n, kW
-    q: np.ndarray  # B × n, kvar
-    price: np.ndarray  # kWh gained for each unit by which the row is relaxed at this point
+    hour: Int[np.ndarray, " points"]
+    row: Int[np.ndarray, " points"]
+    sample: Int[np.ndarray, " points"]
+    eta: Float[np.ndarray, " points"]
+    load: Float[np.ndarray, "points loads"]  # kW
+    p: Float[np.ndarray, "points units"]  # kW
+    q: Float[np.ndarray, "points units"]  # kvar
+    price: Float[np.ndarray, " points"]  # as in `ActiveCuts`
 
 
 class UnitPrices(NamedTuple):
-    """The slopes of the energy (n) that the multipliers give."""
+    """The slopes of the energy that the multipliers give."""
 
-    gamma: np.ndarray  # in the unit's own γ
-    size: np.ndarray  # in the bound that holds its capacity
+    gamma: Float[np.ndarray, " units"]  # in the unit's own γ
+    size: Float[np.ndarray, " units"]  # in the bound that holds its capacity
 
 
 class Conflicts(NamedTuple):
     """The hours and rows that no policy can satisfy together, worst first."""
 
-    hour: np.ndarray
-    row: np.ndarray
-    excess: np.ndarray  # the hour's worst-case CVaR at the last iterate, in the rows' units
-    budget_units: np.ndarray  # the units whose curtailment budget is part of the conflict
+    hour: Int[np.ndarray, " pairs"]
+    row: Int[np.ndarray, " pairs"]
+    excess: Float[np.ndarray, " pairs"]  # the hour's worst-case CVaR at the last iterate
+    budget_units: Int[np.ndarray, " some"]  # whose curtailment budget is part of the conflict
 
 
-def _multipliers(problem: Problem, solution: Solution) -> np.ndarray:
-    state = jax.device_get(solution.state)
-    multipliers = np.maximum(state.z.risk.cuts, 0) * state.cut_penalty * (state.cuts.row >= 0)
-    return multipliers[: problem.n_hours].astype(np.float64)
+def _multipliers(problem: Problem, solution: Solution) -> Float[np.ndarray, "hours cuts"]:
+    state = solution.state
+    excess, penalty, rows = map(np.asarray, (state.z.risk.cuts, state.cut_penalty, state.cuts.row))
+    return (np.maximum(excess, 0) * penalty * (rows >= 0))[: problem.n_hours].astype(np.float64)
 
 
-def operating_points(problem: Problem, params: Params, solution: Solution) -> OperatingPoints:
-    problem = jax.device_get(as_planned(problem, params))
+def _budget_multipliers(solution: Solution) -> Float[np.ndarray, "units budget_rows"]:
+    multipliers = np.asarray(solution.state.z.duals.budget, np.float64)
+    return multipliers if solution.zones is None else multipliers[solution.zones.zone]
+
+
+def active_cuts(problem: Problem, solution: Solution) -> ActiveCuts:
+    """Which rows bind in which hours, and their shadow prices."""
     multipliers = _multipliers(problem, solution)
     hour, slot = np.nonzero(multipliers > NEGLIGIBLE_PRICE * multipliers.max())
-    row, sample, point = (np.asarray(a)[hour, slot] for a in solution.state.cuts)
-    sun, demand = Box.around(problem.eta), Box.around(problem.load)
-    eta = sun.centre[hour] + point[:, 0] * sun.half_width[hour]
-    load = demand.centre[hour] + point[:, 1:] * demand.half_width[hour]
-    p, q = output_at(problem, solution.policy, hour, eta, load)
-    return OperatingPoints(hour, row, sample, eta, load, p, q, multipliers[hour, slot])
+    row = np.asarray(solution.state.cuts.row)[hour, slot]
+    return ActiveCuts(hour, slot, row, multipliers[hour, slot])
+
+
+def operating_points(
+    problem: Problem, params: Params, solution: Solution, cuts: ActiveCuts | None = None
+) -> OperatingPoints:
+    """The states of the feeder at which a limit binds.
+
+    Args:
+        problem: The problem that was solved.
+        params: The parameters that it was solved for.
+        solution: Its solution.
+        cuts: Some of the `active_cuts`; all of them by default. A year of a large feeder has
+            too many points to hold at once.
+
+    Returns:
+        For each cut, the sun, the loads and every unit's output there, and its shadow price.
+    """
+    cuts = active_cuts(problem, solution) if cuts is None else cuts
+    hours, place = np.unique(cuts.hour, return_inverse=True)
+    bare = problem.replace(row_offset=None, row_sun=None, row_bend=None)
+    there = jax.device_get(as_planned(bare.take_hours(hours), params))
+    _, sample, point = (np.asarray(a)[cuts.hour, cuts.slot] for a in solution.state.cuts)
+    sun, demand = Box.around(there.eta), Box.around(there.load)
+    eta = sun.centre[place] + point[:, 0] * sun.half_width[place]
+    load = demand.centre[place] + point[:, 1:] * demand.half_width[place]
+    p, q = output_at(there, solution.policy.take_hours(hours), place, eta, load)
+    return OperatingPoints(cuts.hour, cuts.row, sample, eta, load, p, q, cuts.price)
 
 
 def unit_prices(problem: Problem, params: Params, solution: Solution) -> UnitPrices:
-    points = operating_points(problem, params, solution)
-    problem, policy = jax.device_get((as_planned(problem, params), solution.policy))
-    duration = problem.durations
-    sunshine, capacity = problem.eta @ duration, policy.capacity_kw
+    """The shadow prices of each unit's curtailment budget and size bound.
+
+    Units whose sizes are tied, in a zone or by an allocation, share one price for their size: it
+    holds when all those at the bound are relaxed together.
+
+    Args:
+        problem: The problem that was solved.
+        params: The parameters that it was solved for.
+        solution: Its solution.
+
+    Returns:
+        The energy's slope in each unit's γ (kWh), and in its bound (kWh per kW).
+    """
+    capacity = np.asarray(solution.capacity)
+    sunshine = np.asarray(as_planned(problem, params).eta) @ problem.durations
     # The budget's rows are its mean over the samples, then each sample's deviation from that.
     rows = np.append(sunshine.mean(), sunshine - sunshine.mean())
-    gamma = capacity * (np.asarray(solution.state.z.duals.budget, np.float64) @ rows)
-    # A unit's own constraints scale with it, so its size is worth its energy less its network fees.
-    limits = jax.device_get(limit_rows(problem, params))
-    fees = points.price @ (limits.p[points.row] * points.p + limits.q[points.row] * points.q)
-    energy = (sunshine.mean() - params.epsilon) * capacity - duration @ policy.p_cur0
-    return UnitPrices(gamma, (energy - fees) / np.where(capacity > 0, capacity, np.inf))
+    gamma = capacity * (_budget_multipliers(solution) @ rows)
+
+    tied = np.arange(len(capacity)) if solution.zones is None else np.asarray(solution.zones.zone)
+    tied = tied if params.allocation == "max-energy" else 0 * tied
+    energy, fees = _energy_and_fees(problem, params, solution)
+    value = np.bincount(tied, energy - fees)[tied]
+    bound = np.where(value > 0, problem.g_max, problem.g_min)
+    held = np.bincount(tied, capacity * (abs(capacity - bound) <= AT_BOUND * bound))[tied]
+    held = np.where(held > 0, held, np.bincount(tied, capacity)[tied])
+    return UnitPrices(gamma, value / np.where(held > 0, held, np.inf))
+
+
+def limiting_units(
+    problem: Problem, params: Params, solution: Solution
+) -> Int[np.ndarray, " some"]:
+    """The units that hold back the common size of the allocation `equal` or `proportional`.
+
+    Args:
+        problem: The problem that was solved.
+        params: The parameters that it was solved for.
+        solution: Its solution.
+
+    Returns:
+        The units at their ceiling, if there are any. Otherwise those whose size costs the others
+        more energy than it yields, the dearest first; none, if all meet one limit alike.
+    """
+    capacity = np.asarray(solution.capacity)
+    if (full := capacity >= (1 - AT_BOUND) * np.asarray(problem.g_max)).any():
+        return np.flatnonzero(full)
+    energy, fees = _energy_and_fees(problem, params, solution)
+    # The others' gains pay for these losses, so their share of the fees is what sets them apart.
+    loss = fees - energy * fees.sum() / (energy.sum() or 1)
+    return np.argsort(-loss, kind="stable")[: np.count_nonzero(loss > LIMITING * energy)]
+
+
+def _energy_and_fees(
+    problem: Problem, params: Params, solution: Solution
+) -> tuple[Float[np.ndarray, " units"], Float[np.ndarray, " units"]]:
+    """Each unit's energy, and its use of the limits at their shadow prices, in kWh.
+
+    A unit's own constraints scale with it, so its size is worth the one less the other.
+    """
+    cuts, rows = active_cuts(problem, solution), jax.device_get(limit_rows(problem, params))
+    fees, block = np.zeros(problem.n_units), POINT_ELEMENTS // (problem.n_units + problem.n_loads)
+    for start in range(0, len(cuts.hour), block):
+        at = operating_points(problem, params, solution, cuts.take(slice(start, start + block)))
+        fees += at.price @ (rows.p[at.row] * at.p + rows.q[at.row] * at.q)
+    policy, duration = jax.device_get((solution.policy, problem.durations))
+    sunshine = np.mean(problem.eta, axis=0) @ duration
+    return (sunshine - params.epsilon) * policy.capacity_kw - duration @ policy.p_cur0, fees
 
 
 def eased(
-    problem: Problem, params: Params, solution: Solution, room: np.ndarray
+    problem: Problem, params: Params, solution: Solution, room: Float[np.ndarray, "hours rows"]
 ) -> Solution | None:
-    """The solution for `problem`, whose rows lie `room` (T × K, ≥ 0) below those that were solved.
+    """The solution for a problem whose rows lie a little below those that were solved.
 
-    The policy stays feasible, and the same multipliers bound what the room could gain. If that
-    takes the bound beyond the tolerance, it is no longer the solution, and this is `None`.
+    The policy stays feasible, and the same multipliers bound what the room could gain.
+
+    Args:
+        problem: The problem with its rows lowered.
+        params: The parameters that were solved for.
+        solution: The solution before that.
+        room: How far each row was lowered in each hour; never negative.
+
+    Returns:
+        The solution with its new bound and audit, or `None` if the room takes the bound beyond the
+        tolerance.
     """
     rows = np.asarray(solution.state.cuts.row)[: problem.n_hours]
     gain = (_multipliers(problem, solution) * np.take_along_axis(room, rows, axis=1)).sum()
@@ -103,7 +213,16 @@ def eased(
 
 
 def conflicts(problem: Problem, params: Params, solution: Solution) -> Conflicts:
-    """Read the certificate of infeasibility: the multipliers that have run away."""
+    """Read the certificate of infeasibility: the multipliers that have run away.
+
+    Args:
+        problem: The problem that was found infeasible.
+        params: The parameters that it was solved for.
+        solution: What `solve` returned.
+
+    Returns:
+        The hours, rows and budgets in conflict.
+    """
     multipliers = _multipliers(problem, solution)
     by_row = np.zeros((problem.n_hours, problem.n_rows))
     rows = np.asarray(solution.state.cuts.row)[: problem.n_hours]
@@ -115,9 +234,9 @@ def conflicts(problem: Problem, params: Params, solution: Solution) -> Conflicts
         involved[:, None] & (by_row > PART_OF_CERTIFICATE * by_row.max(1, keepdims=True))
     )
     order = np.lexsort((-by_row[hour, row], -excess[hour]))
-    # A budget takes part if its multiplier's force on output compares with the limits' force.
+    # A budget takes part if its multiplier's gradient term in the output compares with the limits'.
     slopes = [np.abs(a) for a in (problem.du_dp, problem.du_dp, problem.dz_dp) if a is not None]
-    force = (by_row @ np.concatenate(slopes)).max()
-    prices = np.asarray(solution.state.z.duals.budget)[:, 0]
-    units = np.flatnonzero(prices > PART_OF_CERTIFICATE * force)
+    by_limits = (by_row @ np.concatenate(slopes)).max()
+    prices = _budget_multipliers(solution)[:, 0]
+    units = np.flatnonzero(prices > PART_OF_CERTIFICATE * by_limits)
     return Conflicts(hour[order], row[order], excess[hour[order]], units)

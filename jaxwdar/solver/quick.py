@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Int
 
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
@@ -9,25 +10,43 @@ from jaxwdar.solver import settings
 from jaxwdar.solver.api import checked, solve
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import ESTIMATE, Solution
+from jaxwdar.solver.zones.choice import Request
 
 
 def estimate(
-    problem: Problem, params: Params, options: Options | None = None
-) -> tuple[Solution, Problem, np.ndarray]:
-    """An estimate, the reduced problem that it solves, and that problem's hours.
+    problem: Problem, params: Params, options: Options | None = None, zones: Request = None
+) -> tuple[Solution, Problem, Int[np.ndarray, " hours"]]:
+    """Solve on about a hundred representative hours.
 
     The energy stands for the whole year, but the policy and the audit cover those hours only, so
-    the status is never `solved`.
+    the status is `estimate` where `solve` would say `solved`.
+
+    Args:
+        problem: The whole problem.
+        params: As in `solve`.
+        options: As in `solve`.
+        zones: As in `solve`.
+
+    Returns:
+        The estimate, the reduced problem that it solves, and that problem's hours in the whole.
     """
     problem, params = checked(problem, params)
+    reduced, hours = reduce_hours(problem)
+    return as_estimate(solve(reduced, params, options, zones=zones)), reduced, hours
+
+
+def reduce_hours(problem: Problem) -> tuple[Problem, Int[np.ndarray, " hours"]]:
+    """The problem on its representative hours, and which those are."""
     hours, duration = representative_hours(problem, settings.QUICK_HOURS)
     reduced = problem.take_hours(hours).replace(duration=duration)
-    if len(hours) < problem.n_hours:
-        reduced = _balanced(reduced, problem)
-    solution = solve(reduced, params, options)
-    if solution.status == "solved":
-        solution = eqx.tree_at(lambda s: s.status_code, solution, np.int64(ESTIMATE))
-    return solution, reduced, hours
+    return _balanced(reduced, problem) if len(hours) < problem.n_hours else reduced, hours
+
+
+def as_estimate(solution: Solution) -> Solution:
+    """The solution of a reduced problem, marked as such."""
+    if solution.status != "solved":
+        return solution
+    return eqx.tree_at(lambda s: s.status_code, solution, np.int64(ESTIMATE))
 
 
 def representative_hours(problem: Problem, count: int) -> tuple[np.ndarray, np.ndarray]:

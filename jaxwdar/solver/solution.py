@@ -1,14 +1,18 @@
 """What a solve returns."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.audit import Audit
 from jaxwdar.model.policy import Policy
 from jaxwdar.solver.admm.state import State
+from jaxwdar.solver.zones.grouping import Zones
 
 # "invalid" is for traced inputs, whose values cannot be checked in time to raise an error.
 STATUSES = ("solved", "infeasible", "not_converged", "estimate", "invalid")
@@ -16,7 +20,7 @@ SOLVED, INFEASIBLE, NOT_CONVERGED, ESTIMATE, INVALID = range(len(STATUSES))
 
 
 class Progress(NamedTuple):
-    """A round's figures. `primal` and `dual` are over their limits: the solver stops below 1."""
+    """A cut iteration's figures. `primal` and `dual` are over their limits: below 1, it stops."""
 
     iteration: Array
     capacity_kw: Array
@@ -43,29 +47,49 @@ class TracedStatus(eqx.Module):
 
 
 class Solution(eqx.Module):
-    """The policy, its energy and the evidence for both.
+    """The policy, its energy, and the audit and dual bound that vouch for both.
 
     An infeasible or invalid solve has NaN in place of its policy and energy; one that did not
     converge has its last iterate. Only `policy`, `energy` and what follows from them have
-    derivatives.
+    derivatives. Under `vmap` every field gains a leading axis.
+
+    Attributes:
+        policy: Each unit's capacity in kW, and its response in each hour.
+        energy: The worst-case expected energy, kWh.
+        energy_bound: The dual bound, kWh: no feasible policy near this one has more. With zones,
+            it covers the policies that those zones can follow.
+        status_code: An index into `STATUSES`; `status` has its name.
+        iterations: The number of ADMM iterations.
+        audit: The constraints, checked from the policy alone, unit by unit.
+        history: The figures of each cut iteration, as arrays padded with NaN.
+        state: The solver's own, for warm starts and derivatives. It is not a stable interface.
+        zones: Which units share a policy, or `None` if they were not grouped.
     """
 
     policy: Policy
-    energy: Array  # the worst-case expected energy, kWh
-    energy_bound: Array  # from the multipliers: no feasible policy near this one has more
-    status_code: Array  # an index into `STATUSES`
-    iterations: Array
+    energy: Float[Array, ""]
+    energy_bound: Float[Array, ""]
+    status_code: Int[Array, ""]
+    iterations: Int[Array, ""]
     audit: Audit
-    history: Progress  # of arrays, padded with NaN
-    state: State = eqx.field(repr=False)  # for warm starts and derivatives; not a stable interface
+    history: Progress
+    state: State = eqx.field(repr=False)
+    zones: Zones | None = None
+
+    def by_zone(self) -> "Solution":
+        """This as the solution of the grouped problem, whose units are the zones."""
+        if self.zones is None:
+            return self
+        policy = jax.tree.map(self.zones.total, self.policy)
+        return dataclasses.replace(self, policy=policy, zones=None)
 
     @property
-    def capacity(self) -> Array:
+    def capacity(self) -> Float[Array, " units"]:
         """Each unit's capacity, kW."""
         return self.policy.capacity_kw
 
     @property
-    def total_capacity(self) -> Array:
+    def total_capacity(self) -> Float[Array, ""]:
         """The hosting capacity, kW."""
         return self.policy.capacity_kw.sum(-1)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import logging
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -12,15 +13,17 @@ import numpy as np
 
 from jaxwdar import Options
 from jaxwdar.errors import InputError
-from jaxwdar.model.problem import Problem
+from jaxwdar.solver import quick
+from jaxwdar.solver.binding import limiting_units
 from jaxwdar.solver.sensitivities import Gradients, gradients
 from jaxwdar.solver.solution import Progress
 from jaxwdar.study.ac.correction import Solved, solve_case
-from jaxwdar.study.ac.resuming import forget
+from jaxwdar.study.ac.resuming import checkpoint_path, forget
 from jaxwdar.study.assessment import Assessment, OutOfSample
 from jaxwdar.study.case import Case
+from jaxwdar.study.effort import with_forecast
 from jaxwdar.study.limits import shadow_prices
-from jaxwdar.study.limits.existing import allowance_warning, existing_violations
+from jaxwdar.study.limits.existing import allowance_warning, find_existing
 from jaxwdar.study.limits.failures import (
     fragility_warnings,
     infeasible_message,
@@ -32,13 +35,14 @@ from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.wording import correction_text, counted, percent
 
-# Up to this many unit-hours a full study takes the derivative unasked, for each limit's worth.
+# Up to this many unit-hours a full study takes the derivative unasked, for shadow prices in kW.
 CHEAP_DERIVATIVE = 25_000
 
 _log = logging.getLogger("jaxwdar")
 
 
 def solver_options(study: Study, devices: int = 1) -> Options:
+    """The options that a study asks of the solver."""
     options = Options(tolerance=study.tolerance, devices=devices)
     return dataclasses.replace(
         options, max_iterations=study.max_iterations or options.max_iterations
@@ -50,19 +54,41 @@ def assess(
     *,
     devices: int = 1,
     progress: Callable[[Progress], None] | None = None,
-    checkpoint: Path | None = None,
+    checkpoint: bool | str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Assessment:
-    """Assess a source, a study file, a `Study` or a prepared `Case`. No results are written.
+    """Find a feeder's hosting capacity, and test it in years that the solver never saw.
 
-    `settings` are the keys of a study file; `pv` and `load` may be pandas objects.
+    No results are written: `save_results` does that.
+
+    Args:
+        source: A built-in case, a feeder, a problem or its file, a study file, a `Study` or a
+            prepared `Case`.
+        devices: The number of JAX devices that share the hours.
+        progress: Called with the figures of each cut iteration.
+        checkpoint: A file from which an interrupted run resumes; it is removed at the end. `True`
+            puts it beside the study's results folder, as the command line does. With `False` or
+            `None` nothing is saved.
+        **settings: The keys of a study file. `pv` and `load` may be pandas objects.
+
+    Returns:
+        The capacities, the policy, the tests and the limits that bind. A study that is infeasible
+        or does not converge raises no error: see its `status` and `message`.
+
+    Raises:
+        InputError: An input or a setting is at fault, or the study would not fit in memory.
     """
     started = time.perf_counter()
     if isinstance(source, Case) and settings:
         raise InputError("A prepared case has its settings already. Give them to the study.")
+    if not isinstance(checkpoint, bool | str | os.PathLike | None):
+        raise InputError(f"checkpoint is {checkpoint!r}: give the path of a file, True or False.")
+    if isinstance(checkpoint, bool) and not isinstance(source, Case):
+        settings["checkpoint"] = checkpoint
     case = source if isinstance(source, Case) else prepare(load_study(source, **settings))
-    found = _assess(case, solver_options(case.study, devices), progress, checkpoint)
-    forget(checkpoint)
+    path = checkpoint_path(case.study, checkpoint)
+    found = _assess(case, solver_options(case.study, devices), progress, path)
+    forget(path)
     said = (*case.warnings, *allowance_warning(case, case.study.params), *found.warnings)
     return dataclasses.replace(found, seconds=time.perf_counter() - started, warnings=said)
 
@@ -76,14 +102,16 @@ def _assess(
         raise InputError(
             "sensitivities need norm l1 and master separable. Leave out one or the other."
         )
-    if study.existing_violations == "stop" and (message := existing_violations(case, params)):
-        return Assessment(case, "infeasible", message=message)
+    if (stopped := existing_stop(case)) is not None:
+        return stopped
 
     if study.quick:
-        solved = _estimate(case, options, progress)
-    else:
-        solved = solve_case(case, params, options, progress=progress, checkpoint=checkpoint)
+        reduced, hours = quick.reduce_hours(case.problem)
+        case, checkpoint = case.take_hours(hours).replace(problem=reduced), None
+    progress = with_forecast(case, progress)
+    solved = solve_case(case, params, options, progress=progress, checkpoint=checkpoint)
     case, solution, iterations, correction = solved
+    solution = quick.as_estimate(solution) if study.quick else solution
     status = str(solution.status)
     found = Assessment(case, status, solution, iterations, correction=correction)
     if status == "infeasible":
@@ -107,22 +135,44 @@ def _assess(
 
     test = None
     if case.test is not None and not study.quick:
-        _log.info("Replaying %s in AC", counted(len(case.test.years), "test year"))
+        _log.info("Testing %s in AC", counted(len(case.test.years), "held-out year"))
         test = out_of_sample(case, params, solution.policy, case.test)
     warnings += [
         *shadow_prices.relief_warnings(case, solution, binding),
         *_test_warnings(case, test),
     ]
     if correction is not None and not correction.settled:
-        warnings.append(f"{correction_text(correction)} Judge the answer by the AC test.")
+        advice = "Judge the answer by the AC test."
+        if test is None:
+            way = "leave out --quick" if study.quick else "hold out some years (--test-share)"
+            advice = f"No AC test was run. For one, {way}."
+        warnings.append(f"{correction_text(correction)} {advice}")
+    limiting: list[int] = []
+    if params.allocation != "max-energy":
+        limiting = limiting_units(case.problem, params, solution).tolist()
     return dataclasses.replace(
         found,
-        status="estimate" if study.quick else status,
         test=test,
         reliefs=binding,
         sensitivities=table,
         warnings=tuple(warnings),
+        limiting_units=tuple(case.unit_names[unit] for unit in limiting),
     )
+
+
+def existing_stop(case: Case) -> Assessment | None:
+    """The end of a study that is to stop at a limit broken before any PV, with its remedy."""
+    study = case.study
+    found = find_existing(case, study.params) if study.existing_violations == "stop" else None
+    if found is None:
+        return None
+    remedy: dict[str, Any] = {"existing_violations": "no-worse"}
+    if found.only_default_ratings:
+        # A default rating may have screened out a stated one, which is then broken in its turn.
+        remedy, fallback = {"default_ratings": False}, remedy
+        if find_existing(prepare(study.replace(**remedy)), study.params) is not None:
+            remedy = fallback
+    return Assessment(case, "infeasible", message=found.message, remedy=remedy)
 
 
 def _slopes(solved: Solved, options: Options) -> tuple[Gradients | None, list[str]]:
@@ -131,26 +181,10 @@ def _slopes(solved: Solved, options: Options) -> tuple[Gradients | None, list[st
     try:
         slopes = gradients(solved.case.problem, solved.case.study.params, solved.solution, options)
     except InputError as error:
-        return None, [f"There are no sensitivities, and no worth in kW. {error}"]
+        return None, [f"There are no sensitivities, and no shadow prices in kW. {error}"]
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(slopes)):
         return None, ["The derivative could not be found here. Try a tighter --tolerance."]
     return slopes, []
-
-
-def _estimate(case: Case, options: Options, progress: Callable | None) -> Solved:
-    """Solve on representative hours; the case that comes back holds only those."""
-    from jaxwdar.solver.quick import estimate
-
-    solution, reduced, hours = estimate(case.problem, case.study.params, options)
-    case = _on_hours(case, reduced, np.asarray(hours))
-    if not case.study.ac_correction or solution.status != "estimate":
-        return Solved(case, solution, int(solution.iterations))
-    return solve_case(case, case.study.params, options, warm=solution, progress=progress)
-
-
-def _on_hours(case: Case, reduced: Problem, hours: np.ndarray) -> Case:
-    allowance = None if case.allowance is None else case.allowance[hours]
-    return case.replace(problem=reduced, hours=hours, allowance=allowance)
 
 
 def _test_warnings(case: Case, test: OutOfSample | None) -> list[str]:

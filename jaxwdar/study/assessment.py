@@ -1,7 +1,7 @@
 """All that an assessment found. The closing table, the files and the report are drawn from it."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -27,11 +27,11 @@ class Breach:
 
 @dataclass(frozen=True, eq=False)
 class Replay:
-    """The test years in one model of the network. Arrays are years × hours."""
+    """The out-of-sample test in one model of the network. Arrays are years × hours."""
 
     violation_share: float  # of the hours, with any of the study's limits broken
     breaches: dict[str, Breach]  # "voltage"; "thermal" and "export" where they are known
-    v_min: np.ndarray  # p.u., the lowest of the watched voltages
+    v_min: np.ndarray  # p.u., the lowest of the monitored voltages
     v_max: np.ndarray
     loading: np.ndarray | None = None  # AC only: the most loaded conductor, 1 at its rating
     unconverged: int = 0  # AC only: hours without a solution; NaN above, and violations
@@ -59,6 +59,7 @@ class OutOfSample:
 
     @property
     def models(self) -> dict[str, Replay]:
+        """The test in each model, by its name."""
         return {"linear": self.linear} | ({"AC": self.ac} if self.ac else {})
 
 
@@ -77,7 +78,7 @@ class Correction:
 
 @dataclass(frozen=True)
 class Relief:
-    """A limit that binds, and what relieving it by a step is worth."""
+    """A limit that binds, and its shadow price: what relaxing it by a step would gain."""
 
     kind: str  # "v_max", "v_min", "thermal", "export", "other", "budget", "ceiling" or "floor"
     place: str  # a node, an element or a unit
@@ -92,20 +93,56 @@ class Relief:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    case: Case  # its problem is the one that was solved last: corrected, or reduced in quick mode
-    status: str  # "solved", "infeasible", "not_converged" or "estimate"
-    solution: "Solution | None" = None  # None if an existing violation stopped the study
-    iterations: int = 0  # over all rounds
+    """What `assess` returns.
+
+    Attributes:
+        case: The study's inputs. Its problem is the one that was solved last: corrected to the AC
+            flow, or reduced to representative hours in quick mode.
+        status: `"solved"`, `"infeasible"`, `"not_converged"` or, in quick mode, `"estimate"`.
+        solution: The policy and its audit; `None` if an existing violation stopped the study.
+        iterations: ADMM iterations, over all solves.
+        seconds: The time that it took.
+        message: Why it is infeasible or not converged, and what to try.
+        test: The out-of-sample test, if any years were held out.
+        correction: How the AC correction ended, if there was one.
+        reliefs: The limits that bind, with their shadow prices, the most valuable first.
+        sensitivities: The slope of `capacity_kw` and of `energy_kwh` in each parameter, if asked.
+        warnings: The case's, and the run's own.
+        remedy: Settings that get a stopped study past its stop, as keywords for `assess`.
+        limiting_units: Under the allocations `equal` and `proportional`, the units that hold back
+            the common size, the worst first. It is empty if all meet one limit alike.
+    """
+
+    case: Case
+    status: str
+    solution: "Solution | None" = None
+    iterations: int = 0
     seconds: float = 0.0
-    message: str = ""  # why it is infeasible or not converged, and what to try
+    message: str = ""
     test: OutOfSample | None = None
     correction: Correction | None = None
-    reliefs: tuple[Relief, ...] = ()  # the most valuable first
-    sensitivities: dict[str, dict[str, float]] | None = None  # [capacity_kw | energy_kwh][name]
-    warnings: tuple[str, ...] = ()  # the case's, and the run's own
+    reliefs: tuple[Relief, ...] = ()
+    sensitivities: dict[str, dict[str, float]] | None = None
+    warnings: tuple[str, ...] = ()
+    remedy: dict[str, Any] = field(default_factory=dict)
+    limiting_units: tuple[str, ...] = ()
+
+    @property
+    def zone_count(self) -> int | None:
+        """The number of zones, or `None` if the units were not grouped."""
+        return max(self.unit_zones.values(), default=None)
+
+    @property
+    def unit_zones(self) -> dict[str, int]:
+        """Each unit's zone, from 1, by name; empty if the units were not grouped."""
+        if self.solution is None or self.solution.zones is None:
+            return {}
+        numbers = (np.asarray(self.solution.zones.zone) + 1).tolist()
+        return dict(zip(self.case.unit_names, numbers, strict=True))
 
     @property
     def has_policy(self) -> bool:
+        """Whether there are capacities and a policy to show."""
         return self.status != "infeasible"
 
     @property
@@ -118,16 +155,19 @@ class Assessment:
 
     @property
     def capacity_kw(self) -> float | None:
+        """The hosting capacity in kW; `None` if the study is infeasible."""
         return sum(self.capacities.values()) if self.has_policy else None
 
     @property
     def energy_kwh(self) -> float | None:
+        """The worst-case expected energy in kWh; `None` if the study is infeasible."""
         if self.solution is None or not self.has_policy:
             return None
         return float(self.solution.energy)
 
     @property
     def labels(self) -> list[str]:
+        """The sentences that must stand beside the figures."""
         return labels_of(self.case)
 
 

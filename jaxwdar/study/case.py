@@ -1,6 +1,7 @@
 """A study with its inputs read: the problem, and all that gives its rows and hours a meaning."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,13 +15,15 @@ if TYPE_CHECKING:
     from jaxwdar.grid import LimitRows, LinearModel, Network, PowerFlow
     from jaxwdar.series import Calendar, Description, SampleSet
 
+BLOCK_ELEMENTS = 2**22
+
 
 @dataclass(frozen=True, eq=False)
 class Site:
     """What a feeder has and a problem file lacks."""
 
     network: "Network"
-    linear: "LinearModel"  # of every watched voltage, before screening
+    linear: "LinearModel"  # of every monitored voltage, before screening
     kept: np.ndarray  # index into `network.voltages` of each of the problem's voltages
     limits: "LimitRows"  # the problem's further rows
     calendar: "Calendar"
@@ -34,9 +37,19 @@ class Site:
 
         return PowerFlow(self.network, self.limits)
 
+    @cached_property
+    def conductors_by_name(self) -> dict[tuple[str, str], list[int]]:
+        """The feeder's rated conductors, by element and phase."""
+        found: dict[tuple[str, str], list[int]] = {}
+        for index, conductor in enumerate(self.network.feeder.conductors):
+            found.setdefault((conductor.element, conductor.phase), []).append(index)
+        return found
+
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    """A study that is ready to solve. `prepare` makes one, and `assess` takes it."""
+
     study: Study  # with the defaults for its kind of source filled in
     name: str
     problem: Problem
@@ -49,6 +62,25 @@ class Case:
 
     def replace(self, **changes: Any) -> "Case":
         return dataclasses.replace(self, **changes)
+
+    def take_hours(self, hours: np.ndarray) -> "Case":
+        """The same case on some of its problem's hours. The test years keep all theirs."""
+        return self.replace(
+            problem=self.problem.take_hours(hours),
+            allowance=None if self.allowance is None else self.allowance[hours],
+            hours=hours if self.hours is None else self.hours[hours],
+        )
+
+    def hour_blocks(self, per_hour: int) -> list[np.ndarray]:
+        """The hours in runs, so that arrays of `per_hour` numbers an hour stay small."""
+        count = self.problem.n_hours
+        blocks = min(math.ceil(count * per_hour / BLOCK_ELEMENTS), count)
+        return np.array_split(np.arange(count), blocks)
+
+    @property
+    def load_caveat(self) -> str:
+        """What must stand beside a violation rate whose test shares its loads with training."""
+        return "" if self.site is None or self.test is None else self.site.description.load_caveat
 
     @property
     def test(self) -> "SampleSet | None":

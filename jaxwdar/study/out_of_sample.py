@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxwdar.model.control_law import inverter_output, row_values
@@ -10,11 +11,12 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.study.assessment import Breach, OutOfSample, Replay
 from jaxwdar.study.case import Case
-from jaxwdar.study.limits.rows import UNITS, beyond_limit
+from jaxwdar.study.limits.rows import UNITS, ac_excess, ac_places, beyond_limit, places_of_row
 
 if TYPE_CHECKING:
     from jaxwdar.series import SampleSet
 
+# The kinds of limit that the test reports, and the kinds of row that make up each.
 KINDS = {
     "voltage": ("v_max", "v_min"),
     "thermal": ("thermal",),
@@ -26,122 +28,133 @@ THRESHOLDS = {"voltage": 1e-4, "thermal": 0.2, "other": 2e-4}
 EXPORT_THRESHOLD = 0.002  # as a share of the export limit
 
 
-class _Year(NamedTuple):
-    """One year of a replay. For each kind of limit: the excess and its place, hour by hour."""
+class _Worst(NamedTuple):
+    """One kind of row at its worst place. Arrays are years × hours, in the kind's `UNITS`."""
 
-    excess: dict[str, tuple[np.ndarray, np.ndarray]]
-    v_min: np.ndarray
-    v_max: np.ndarray
-    loading: np.ndarray | None = None
+    beyond: np.ndarray  # its limit
+    excess: np.ndarray  # over what is tolerated, which under "no-worse" may be more
+    place: np.ndarray  # of that excess
 
 
 def out_of_sample(
     case: Case, params: Params, policy: Policy, years: "SampleSet", *, ac: bool = True
 ) -> OutOfSample:
-    """Replay `years` in the linear model and, on a feeder, in the AC power flow."""
-    problem = case.problem
-    p, q = map(np.asarray, inverter_output(problem, params, policy, years.eta, years.load))
-    duration = problem.durations
-    energy = p.sum(axis=2) @ duration
-    available = float((years.eta @ duration).sum() * np.sum(policy.capacity_kw))
-    # A year at a time keeps the arrays of hours × nodes small.
-    each = list(zip(p, q, years.eta, years.load, strict=True))
-    linear = [_linear_year(case, params, *year) for year in each]
-    true = None
-    if ac and case.site is not None:
-        flows = [_ac_year(case, params, p, q, load) for p, q, _, load in each]
-        true = _replay(case, years.years, flows)
+    """Run the control law over some years, in the linear model and in the AC power flow.
+
+    Args:
+        case: The case, with the problem that was solved.
+        params: The parameters that it was solved for.
+        policy: The policy to test.
+        years: The sun and the loads, in the problem's hours.
+        ac: Whether to run the AC flow too. A problem file has none.
+
+    Returns:
+        The energy in each year, and how often and how far each kind of limit is broken.
+    """
+    energy, linear, true = np.zeros(len(years.years)), [], []
+    places = ac_places(case) if ac and case.site is not None else {}
+    widest = max(case.problem.n_rows, sum(map(len, places.values())))
+    for hours in case.hour_blocks(len(years.years) * widest):
+        part, eta, load = case.take_hours(hours), years.eta[:, hours], years.load[:, hours]
+        output = inverter_output(part.problem, params, policy.take_hours(hours), eta, load)
+        p, q = map(np.asarray, output)
+        energy += p.sum(axis=2) @ part.problem.durations
+        linear.append(_in_model(part, params, p, q, eta, load))
+        if places:
+            true.append(_in_ac(part, params, p, q, load))
+    available = float((years.eta @ case.problem.durations).sum() * np.sum(policy.capacity_kw))
+    rows = {kind: np.array(case.row_places)[case.row_kinds == kind] for kind in linear[0]}
     return OutOfSample(
         years=years.years,
         energy_kwh=energy,
         curtailed_share=max(1 - energy.sum() / available, 0) if available else 0.0,
-        linear=_replay(case, years.years, linear),
-        ac=true,
+        linear=_summary(case, params, years.years, linear, rows, in_ac=False),
+        ac=_summary(case, params, years.years, true, places, in_ac=True) if places else None,
     )
 
 
-def _worst(excess: np.ndarray, places: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
-    return excess.max(axis=1), np.array(places, object)[excess.argmax(axis=1)]
+def _worst(beyond: np.ndarray, excess: np.ndarray) -> _Worst:
+    return _Worst(beyond.max(axis=-1), excess.max(axis=-1), excess.argmax(axis=-1))
 
 
-def _linear_year(case: Case, params: Params, *year: np.ndarray) -> _Year:
-    values = np.asarray(row_values(case.problem, params, *(part[None] for part in year)))[0]
-    allowance = np.zeros_like(values[:1]) if case.allowance is None else case.allowance
-    every = np.arange(case.problem.n_rows)
-    beyond = beyond_limit(case, params, every, values + allowance)
-    excess = beyond - beyond_limit(case, params, every, allowance)
-    found = {}
-    for kind, members in KINDS.items():
-        if len(rows := np.flatnonzero(np.isin(case.row_kinds, members))):
-            found[kind] = _worst(excess[:, rows], [case.row_places[row] for row in rows])
-    low, high = (beyond[:, case.row_kinds == kind].max(axis=1) for kind in ("v_min", "v_max"))
-    return _Year(found, params.v_min - low, params.v_max + high)
+def _allowed(case: Case, params: Params) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that "no-worse" relaxes, and how far beyond its limit each may be (T × those)."""
+    allowance = np.zeros((case.problem.n_hours, 0)) if case.allowance is None else case.allowance
+    rows = np.flatnonzero(allowance.any(axis=0))
+    return rows, beyond_limit(case, params, rows, allowance[:, rows])
 
 
-def _ac_year(case: Case, params: Params, p: np.ndarray, q: np.ndarray, load: np.ndarray) -> _Year:
-    site = case.site
-    assert site is not None
-    flow, conductors = site.flow(p, q, load), site.network.feeder.conductors
-    export_limit = np.inf if case.study.export_kw is None else case.study.export_kw
-    limits = (params.v_min, params.v_max, 1.0, export_limit)
+def _in_model(case: Case, params: Params, *outcome: np.ndarray) -> dict[str, _Worst]:
+    values = np.array(row_values(case.problem, params, *outcome))
+    relaxed, allowed = _allowed(case, params)
     if case.allowance is not None:
-        limits = _relaxed(case, params, load, *limits)
-    low, high, full, export = limits
-    voltage = np.maximum(flow.voltage - high, low - flow.voltage)
-    found = {"voltage": _worst(voltage, [watched.name for watched in site.network.voltages])}
-    loading = None
-    if conductors and flow.loading is not None:
-        found["thermal"] = _worst(
-            100 * np.subtract(flow.loading, full), [c.element for c in conductors]
-        )
-        loading = flow.loading.max(axis=1)
-    if case.study.export_kw is not None:
-        found["export"] = _worst((flow.export_kw - export)[:, None], ["the substation"])
-    return _Year(found, flow.voltage.min(axis=1), flow.voltage.max(axis=1), loading)
+        values[..., relaxed] += case.allowance[:, relaxed]
+    found = {}
+    for kind in dict.fromkeys(case.row_kinds.tolist()):
+        rows = np.flatnonzero(case.row_kinds == kind)
+        excess = beyond = beyond_limit(case, params, rows, values[..., rows])
+        if (own := case.row_kinds[relaxed] == kind).any():
+            excess = beyond.copy()
+            excess[..., np.searchsorted(rows, relaxed[own])] -= allowed[:, own]
+        found[kind] = _worst(beyond, excess)
+    return found
 
 
-def _relaxed(case: Case, params: Params, load: np.ndarray, *limits: float) -> tuple:
-    """The limits under "no-worse": the study's allowance, or the hour's own state without PV."""
-    site, m = case.site, case.problem.n_voltages
-    assert site is not None and case.allowance is not None
-    nothing = np.zeros((len(load), case.problem.n_units))
-    before = site.flow(nothing, nothing, load)
-    assert before.loading is not None
-    low, high = np.fmin(before.voltage, limits[0]), np.fmax(before.voltage, limits[1])
-    full, export = np.fmax(before.loading, limits[2]), np.fmax(before.export_kw, limits[3])
-    room = beyond_limit(case, params, np.arange(case.problem.n_rows), case.allowance)
-    high[:, site.kept] = np.maximum(high[:, site.kept], limits[1] + room[:, :m])
-    low[:, site.kept] = np.minimum(low[:, site.kept], limits[0] - room[:, m : 2 * m])
-    elements = np.array([conductor.element for conductor in site.network.feeder.conductors])
-    phases = np.array([conductor.phase for conductor in site.network.feeder.conductors])
-    for limit, extra in zip(site.limits.rows, room[:, 2 * m :].T, strict=True):
-        if limit.kind == "export":
-            export = np.maximum(export, limits[3] + extra)
-        elif extra.any():
-            same = np.isin(elements, [limit.element, *limit.merged]) & (phases == limit.phase)
-            full[:, same] = np.maximum(full[:, same], 1 + extra[:, None] / 100)
-    return low, high, full, export
+def _in_ac(
+    case: Case, params: Params, p: np.ndarray, q: np.ndarray, load: np.ndarray
+) -> dict[str, _Worst]:
+    assert case.site is not None
+    beyond = ac_excess(case, params, case.site.flow(p, q, load))
+    found = {kind: _worst(values, values) for kind, values in beyond.items()}
+    year, hour = np.nonzero(np.any([worst.excess > 0 for worst in found.values()], axis=0))
+    if case.allowance is None or not len(hour):
+        return found
+    # Under "no-worse" a limit is the study's allowance, or the hour's own state without PV.
+    nothing = 0 * p[year, hour]
+    before = ac_excess(case, params, case.site.flow(nothing, nothing, load[year, hour]))
+    tolerated = {kind: np.fmax(values, 0) for kind, values in before.items()}
+    relaxed, allowed = _allowed(case, params)
+    for row, extra in zip(relaxed, allowed[hour].T, strict=True):
+        of_kind, places = tolerated[case.row_kinds[row]], places_of_row(case, row)
+        of_kind[:, places] = np.maximum(of_kind[:, places], extra[:, None])
+    for kind, worst in found.items():
+        excess = beyond[kind][year, hour] - tolerated[kind]
+        worst.excess[year, hour], worst.place[year, hour] = excess.max(1), excess.argmax(1)
+    return found
 
 
-def _replay(case: Case, names: Sequence[str], years: list[_Year]) -> Replay:
-    v_min, v_max = np.stack([y.v_min for y in years]), np.stack([y.v_max for y in years])
-    unsolved = np.isnan(v_max)
+def _summary(
+    case: Case,
+    params: Params,
+    years: Sequence[str],
+    blocks: list[dict[str, _Worst]],
+    places: dict,
+    in_ac: bool,
+) -> Replay:
+    found = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *blocks)
+    shape = (len(years), case.problem.n_hours)
+    low, high = (
+        found[kind].beyond if kind in found else np.full(shape, -np.inf)
+        for kind in ("v_min", "v_max")
+    )
+    unsolved = np.isnan(high)
     violated, breaches = unsolved.copy(), {}
     thresholds = THRESHOLDS | {"export": EXPORT_THRESHOLD * (case.study.export_kw or 0)}
-    for kind in years[0].excess:
-        excess = np.where(unsolved, -np.inf, np.stack([year.excess[kind][0] for year in years]))
-        broken = excess > thresholds[kind]
-        year, hour = divmod(int(excess.argmax()), excess.shape[1])
-        breaches[kind] = Breach(
-            share=float((broken | unsolved).mean()),
-            worst=float(excess.max()) if broken.any() else 0.0,
-            unit=UNITS[KINDS[kind][0]],
-            where=years[year].excess[kind][1][hour] if broken.any() else "",
-            when=f"{case.hour_labels[hour]}, year {names[year]}" if broken.any() else "",
-        )
+    for limit, kinds in KINDS.items():
+        if not (present := [kind for kind in kinds if kind in found]):
+            continue
+        excess = np.where(unsolved, -np.inf, np.stack([found[kind].excess for kind in present]))
+        broken = excess.max(axis=0) > thresholds[limit]
+        breach = Breach(float((broken | unsolved).mean()), 0.0, UNITS[present[0]], "", "")
+        if broken.any():
+            side, year, hour = map(int, np.unravel_index(excess.argmax(), excess.shape))
+            where = places[present[side]][found[present[side]].place[year, hour]]
+            when = f"{case.hour_labels[hour]}, year {years[year]}"
+            breach = Breach(breach.share, float(excess.max()), breach.unit, str(where), when)
+        breaches[limit] = breach
         # The paper's setting shows the loading, but does not promise to hold it.
-        if kind != "thermal" or "thermal" in (case.study.limits or ()):
+        if limit != "thermal" or "thermal" in (case.study.limits or ()):
             violated |= broken
-    loadings = [year.loading for year in years if year.loading is not None]
-    loading = np.stack(loadings) if loadings else None
-    return Replay(float(violated.mean()), breaches, v_min, v_max, loading, int(unsolved.sum()))
+    loading = 1 + found["thermal"].beyond / 100 if in_ac and "thermal" in found else None
+    extremes = (params.v_min - low, params.v_max + high, loading)
+    return Replay(float(violated.mean()), breaches, *extremes, int(unsolved.sum()))

@@ -11,8 +11,9 @@ from jaxwdar.model.limits import by_the_sun, limit_rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy, output_at
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver.binding import OperatingPoints
-from jaxwdar.study.case import Case
+from jaxwdar.solver.binding import active_cuts, operating_points
+from jaxwdar.solver.solution import Solution
+from jaxwdar.study.case import BLOCK_ELEMENTS, Case
 from jaxwdar.study.limits.existing import out_of_reach, relaxation, worst_without_pv
 from jaxwdar.study.limits.rows import ac_rows
 
@@ -25,7 +26,7 @@ SPAN = 3  # spanning points in an hour
 # Where the flow has no solution, the error is measured at these shares of the units' output.
 RETREATS = (0.7, 0.5, 0.25)
 AMPLE_ROOM = 0.02  # squared p.u.; the loads alone leave a smaller error than this
-POINTS_PER_BLOCK = 4096
+POINTS_SAMPLED = 4096
 STEP = 0.01  # of the output, for a central difference
 
 
@@ -37,8 +38,16 @@ class Points(NamedTuple):
     eta: np.ndarray
     load: np.ndarray  # B × L
 
-    def joined(self, other: "Points") -> "Points":
-        return Points(*map(np.concatenate, zip(self, other, strict=True)))
+    def joined(self, other: "Points | None" = None, *more: "Points") -> "Points":
+        """These, and then the others."""
+        parts = (self,) if other is None else (self, other, *more)
+        return Points(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def within(self, hours: np.ndarray) -> "Points":
+        """Those in a run of hours, which are then counted from its first."""
+        inside = (self.hour >= hours[0]) & (self.hour <= hours[-1])
+        hour, *rest = (part[inside] for part in self)
+        return Points(hour - hours[0], *rest)
 
     def apart_from(self, other: "Points", rows: int) -> "Points":
         """Those whose row, in their hour, is not one of `other`'s."""
@@ -54,6 +63,19 @@ class Measured(NamedTuple):
     converged: np.ndarray  # B
 
 
+class Baseline(NamedTuple):
+    """The linear rows in 32 bits; and under "no-worse", how they stand without PV."""
+
+    constant: np.ndarray  # K
+    slopes: np.ndarray  # (p, q and loads) × K
+    worst: np.ndarray | None = None  # T × K
+    ignored: np.ndarray | None = None  # K
+
+    def within(self, hours: np.ndarray) -> "Baseline":
+        """The same in some of the hours."""
+        return self if self.worst is None else self._replace(worst=self.worst[hours])
+
+
 def spanning_points(problem: Problem, params: Params) -> Points:
     """Every hour at its least, middle and most sun, with the mean load."""
     sun = Box.around(as_planned(problem.replace(row_offset=None), params).eta)
@@ -62,60 +84,76 @@ def spanning_points(problem: Problem, params: Params) -> Points:
     return Points(hour, np.full(len(eta), -1), eta, problem.load.mean(axis=0)[hour])
 
 
-def measure(case: Case, params: Params, policy: Policy, points: Points) -> Measured:
+def baseline(case: Case, params: Params) -> Baseline:
+    """What `measure` needs of a case, whatever the policy."""
+    rows = limit_rows(case.problem, params)
+    slopes = np.concatenate([rows.p, rows.q, rows.load], axis=1, dtype=np.float32).T
+    found = Baseline(np.asarray(rows.constant, np.float32), slopes)
+    if case.allowance is None:
+        return found
+    worst = worst_without_pv(case.problem, params, above=-AMPLE_ROOM)
+    return found._replace(worst=worst, ignored=out_of_reach(case))
+
+
+def measure(
+    case: Case, params: Params, policy: Policy, points: Points, known: Baseline | None = None
+) -> Measured:
     """Run the AC flow at the points, with the units following `policy`."""
     assert case.site is not None
-    flow, count = case.site.flow, len(points.hour)
+    flow, (constant, slopes, worst, ignored) = case.site.flow, known or baseline(case, params)
     p, q = output_at(case.problem, policy, points.hour, points.eta, points.load)
-    rows = jax.tree.map(np.asarray, limit_rows(case.problem, params))
-    slopes = np.hstack([rows.p, rows.q, rows.load]).T
 
-    def compared(share: float, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def compared(share: float, which: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         inputs = (share * p[which], share * q[which], points.load[which])
-        linear = rows.constant + np.hstack(inputs) @ slopes
-        return linear, ac_rows(case, params, flow(*inputs, loading=False, rough=True)) - linear
+        used = slice(None if share else 2 * p.shape[1], None)
+        linear = np.hstack(inputs, dtype=np.float32)[:, used] @ slopes[used] + constant
+        true = ac_rows(case, params, flow(*inputs, loading=False, rough=True))
+        return linear, np.subtract(true, linear, dtype=np.float32)
 
-    if case.allowance is not None:
-        room = np.maximum(-worst_without_pv(case.problem, params), 0)
-        relaxed, ignored = relaxation(case), out_of_reach(case)
-    stored = np.empty((2, count, slopes.shape[1]), np.float32)
-    found = Measured(stored[0], stored[1], np.empty(count, bool))
-    for block in np.array_split(np.arange(count), math.ceil(count / POINTS_PER_BLOCK)):
-        found.linear[block], error = compared(1.0, block)
-        found.converged[block] = np.isfinite(error).all(axis=1)
-        for share in RETREATS:
-            if (lost := np.isnan(error).any(axis=1)).any():
-                # The error of a tangent grows with the square of the distance.
-                error[lost] = compared(share, block[lost])[1] / share**2
-        error[np.isnan(error)] = 0
-        if case.allowance is not None:
-            # Under "no-worse" the error that is there without PV must not break a limit by itself.
-            hour = points.hour[block]
-            near = room[hour].min(axis=1) < AMPLE_ROOM
-            error[near] -= np.fmax(compared(0.0, block[near])[1] - room[hour[near]], 0)
-            error = np.where(ignored, 0, error) - relaxed[hour]
-        found.error[block] = error
-    return found
+    linear, error = compared(1.0, slice(None))
+    converged = np.isfinite(error.sum(axis=1))
+    lost = np.flatnonzero(~converged)
+    for share in RETREATS:
+        if len(lost):
+            # The error of a tangent grows with the square of the distance.
+            error[lost] = compared(share, lost)[1] / share**2
+            lost = lost[np.isnan(error[lost].sum(axis=1))]
+    error[lost] = 0
+    if case.allowance is not None and worst is not None and ignored is not None:
+        # Under "no-worse" the error that is there without PV must not break a limit by itself.
+        tight = np.flatnonzero(worst.max(axis=0) > -AMPLE_ROOM)
+        near = np.flatnonzero(worst.max(axis=1)[points.hour] > -AMPLE_ROOM)
+        room = np.maximum(-worst[:, tight], 0)[points.hour[near]]
+        error[np.ix_(near, tight)] -= np.fmax(compared(0.0, near)[1][:, tight] - room, 0)
+        relaxed = np.flatnonzero(case.allowance.any(axis=0) | ignored)
+        error[:, ignored] = 0
+        error[:, relaxed] -= relaxation(case, ignored)[:, relaxed][points.hour]
+    return Measured(linear, error, converged)
 
 
-def rise_with_output(case: Case, cuts: OperatingPoints) -> np.ndarray:
+def rise_with_output(case: Case, params: Params, solution: Solution) -> np.ndarray:
     """2 × K: how each thermal or export row rises with all real output, linearly and in AC.
 
-    Both are sums over the row's cuts, weighted by price. They are zero without the AC correction.
+    Both are sums over a sample of the row's cuts, weighted by shadow price. They are zero without
+    the AC correction.
     """
     problem, rises = case.problem, np.zeros((2, case.problem.n_rows))
-    further = np.flatnonzero(cuts.row >= 2 * problem.n_voltages)
+    active = active_cuts(problem, solution)
+    further = np.flatnonzero(active.row >= 2 * problem.n_voltages)
     if case.site is None or not case.study.ac_correction or not len(further):
         return rises
     assert problem.dz_dp is not None
-    some = further[:: math.ceil(len(further) / POINTS_PER_BLOCK)]
-    p, q, load, row = cuts.p[some], cuts.q[some], cuts.load[some], cuts.row[some]
-    own = (np.arange(len(some)), row - 2 * problem.n_voltages)
-    low, high = (
-        case.site.flow((1 + step) * p, q, load, loading=False).rows[own] for step in (-STEP, STEP)
-    )
-    both = np.stack([(problem.dz_dp[own[1]] * p).sum(axis=1), (high - low) / (2 * STEP)])
-    np.add.at(rises.T, row, np.where(np.isfinite(both[1]), both * cuts.price[some], 0).T)
+    some = further[:: math.ceil(len(further) / POINTS_SAMPLED)]
+    blocks = math.ceil(len(some) * problem.n_rows / BLOCK_ELEMENTS)
+    for block in np.array_split(some, blocks):
+        at = operating_points(problem, params, solution, active.take(block))
+        own = (np.arange(len(block)), at.row - 2 * problem.n_voltages)
+        low, high = (
+            case.site.flow((1 + step) * at.p, at.q, at.load, loading=False).rows[own]
+            for step in (-STEP, STEP)
+        )
+        both = np.stack([(problem.dz_dp[own[1]] * at.p).sum(axis=1), (high - low) / (2 * STEP)])
+        np.add.at(rises.T, at.row, np.where(np.isfinite(both[1]), both * at.price, 0).T)
     return rises
 
 
@@ -154,7 +192,7 @@ def corrected(
     def summed(factor: np.ndarray) -> np.ndarray:
         """Each hour's weighted sum of the error that the bend leaves."""
         by_hour = sparse.csr_array((factor, (hour, np.arange(len(hour)))), (count, len(hour)))
-        return by_hour @ error - (by_hour @ points.eta**2)[:, None] * bend
+        return by_hour.astype(error.dtype) @ error - (by_hour @ points.eta**2)[:, None] * bend
 
     slope = summed(weight * spread) / (variance + FLAT_SUN)[:, None]
     shift = summed(weight) - slope * mean_sun[:, None]

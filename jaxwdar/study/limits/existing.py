@@ -1,14 +1,19 @@
 """Limits that are broken before any PV: naming them, and the allowance that lets them stand."""
 
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
 import numpy as np
 
+from jaxwdar.model import validation
 from jaxwdar.model.audit import ACCURACY, LIMITS, network_risk
 from jaxwdar.model.box import Box, as_planned
 from jaxwdar.model.limits import by_the_sun, limit_rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
-from jaxwdar.study.case import Case
+from jaxwdar.study.case import BLOCK_ELEMENTS, Case
 from jaxwdar.study.limits.rows import UNITS, beyond_limit
 from jaxwdar.study.wording import amount, counted, hours_text
 from jaxwdar.text import listed
@@ -32,13 +37,15 @@ def with_allowance(case: Case, params: Params) -> Case:
     """
     if case.study.existing_violations != "no-worse":
         return case
-    problem, allowance = case.problem, np.maximum(worst_without_pv(case.problem, params), 0)
+    problem, allowance = case.problem, worst_without_pv(case.problem, params, above=0)
+    np.maximum(allowance, 0, out=allowance)
     if case.allowance is None and not allowance.any():
         return case.replace(allowance=allowance)
-    before = 0 if case.allowance is None else relaxation(case)
-    change = before - relaxation(case.replace(allowance=allowance))
-    offset = np.zeros_like(change) if problem.row_offset is None else problem.row_offset
-    offset = offset + (change[:, None] if offset.ndim == 3 else change)
+    offset = -relaxation(case.replace(allowance=allowance))
+    if case.allowance is not None:
+        offset += relaxation(case)
+    if (held := problem.row_offset) is not None:
+        offset = held + (offset[:, None] if held.ndim == 3 else offset)
     return case.replace(problem=problem.replace(row_offset=offset), allowance=allowance)
 
 
@@ -52,13 +59,14 @@ def out_of_reach(case: Case) -> np.ndarray:
     return found & case.allowance.any(axis=0)
 
 
-def relaxation(case: Case) -> np.ndarray:
+def relaxation(case: Case, ignored: np.ndarray | None = None) -> np.ndarray:
     """What "no-worse" takes off each row (T × K): its allowance, and more if it is out of reach.
 
     All rows share one maximum. One that rests at its limit whatever the units do would take the
     whole risk from the others, and leave the solver no interior to approach from.
     """
-    return case.allowance + OUT_OF_THE_WAY * out_of_reach(case)
+    ignored = out_of_reach(case) if ignored is None else ignored
+    return case.allowance + np.float32(OUT_OF_THE_WAY) * ignored
 
 
 def needs_no_pv(case: Case) -> bool:
@@ -77,10 +85,12 @@ def mendable(case: Case, params: Params, capacity: np.ndarray) -> Problem:
         return problem
     assert problem.row_offset is not None
     rows, sun = limit_rows(problem, params), Box.around(problem.eta)
-    reach = MENDING * np.hypot(rows.p, rows.q) @ capacity
-    suns = np.stack([sun.low, sun.centre, sun.high])[..., None]
-    added = by_the_sun(problem.row_sun, problem.row_bend, suns)[0].max(axis=0)
-    highest = reach - worst_without_pv(problem, params) - added
+    highest = MENDING * np.hypot(rows.p, rows.q) @ capacity
+    highest = np.subtract(highest, worst_without_pv(problem, params), dtype=np.float32)
+    for hours in case.hour_blocks(3 * problem.n_rows):
+        part = problem.take_hours(hours)
+        suns = np.stack([sun.low, sun.centre, sun.high], dtype=np.float32)[:, hours, None]
+        highest[hours] -= by_the_sun(part.row_sun, part.row_bend, suns)[0].max(axis=0)
     return problem.replace(row_offset=np.minimum(problem.row_offset, highest))
 
 
@@ -97,49 +107,98 @@ def allowance_warning(case: Case, params: Params) -> list[str]:
         places = listed(list(dict.fromkeys(case.row_places[row] for row in rows)))
         lines.append(
             f"  No candidate's current flows in {places}, so they do not limit PV. The AC test "
-            "still watches them."
+            "still monitors them."
         )
     return ["\n".join([opening, *lines])]
 
 
+class Existing(NamedTuple):
+    """Limits that are broken before any PV."""
+
+    message: str  # where, when and why, and the remedies
+    only_default_ratings: bool  # every broken limit is a rating that the feeder does not state
+
+
 def existing_violations(case: Case, params: Params) -> str:
     """The nodes and hours in which the hourly constraint fails with no PV; empty if none does."""
-    bare = case.problem.replace(row_offset=None, row_sun=None, row_bend=None)
-    problem = as_planned(bare, params)
-    in_box = worst_without_pv(problem, params)
-    hours = np.flatnonzero(in_box.max(axis=1) > LIMITS["network"])
+    found = find_existing(case, params)
+    return "" if found is None else found.message
+
+
+def find_existing(case: Case, params: Params) -> Existing | None:
+    """The limits at which the hourly constraint fails with no PV, if there are any."""
+    problem, limit = as_planned(_bare(case.problem), params), LIMITS["network"]
+    hours = np.flatnonzero(worst_without_pv(problem, params, above=0).max(axis=1) > limit)
     if not len(hours):
-        return ""
-    nothing = np.zeros((len(hours), problem.n_units))
-    no_pv, limit = Policy(nothing[0], *[nothing] * 6), LIMITS["network"]
+        return None
+    no_pv = Policy(np.zeros(1), *[np.zeros((len(hours), 1))] * 6)
     risk = network_risk(problem.take_hours(hours), params, no_pv, ACCURACY * limit)
     hours = hours[np.asarray(risk) > limit]
     if not len(hours):
-        return ""
+        return None
     # Quote what the samples reach; only where none breaks a limit is it the adversary's doing.
-    constant, by_load = _without_pv(problem, params)
-    worst = np.full((len(hours), problem.n_rows), -np.inf)
-    for year in problem.load:
-        worst = np.maximum(worst, constant + year[hours] @ by_load)
-    values = worst if (worst > 0).any() else in_box[hours]
+    there = problem.take_hours(hours)
+    values = in_box = worst_without_pv(there, params, above=0)
+    rows = np.flatnonzero(in_box.max(axis=0) > 0)
+    constant, by_load = (part[..., rows] for part in _without_pv(there, params))
+
+    def reached(load: np.ndarray) -> np.ndarray:
+        return constant + functools.reduce(np.maximum, (year @ by_load for year in load))
+
+    if ((sampled := reached(there.load)) > 0).any():
+        values[:, rows] = sampled
+    peak = values.max(axis=0)
     opening = (
         f"{case.name} breaks its limits before any PV is added, in {len(hours):,} of "
         f"{counted(problem.n_hours, 'hour')}."
     )
-    lines = _by_kind(case, params, values, hours)
-    return "\n".join([opening, *lines, "Remedies:", *_remedies(case, params, values.max(axis=0))])
+
+    def mended_by(load: np.ndarray) -> np.ndarray:
+        return rows[(sampled.max(axis=0) > 0) & (reached(load).max(axis=0) <= 0)]
+
+    broken = np.flatnonzero(peak > 0)
+    lines = [
+        opening,
+        *_by_kind(case, params, values, hours),
+        *_causes(case, there.load, broken, mended_by),
+        "Remedies:",
+        *_remedies(case, params, broken),
+    ]
+    return Existing("\n".join(lines), len(_default_rated(case, broken)) == len(broken))
+
+
+def _bare(problem: Problem) -> Problem:
+    """The problem with no offsets, and with one unit, since none is to be built."""
+    columns = {
+        name: array[..., :1]
+        for name, array in problem.arrays().items()
+        if validation.SHAPES[name][-1] == "units"
+    }
+    return problem.replace(row_offset=None, row_sun=None, row_bend=None, **columns)
 
 
 def _without_pv(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:
-    rows = limit_rows(problem, params)
+    rows = limit_rows(_bare(problem), params)
     return np.asarray(rows.constant), np.asarray(rows.load).T
 
 
-def worst_without_pv(problem: Problem, params: Params) -> np.ndarray:
-    """Each row's largest value (T × K) over the hour's box of loads, with no PV."""
+def worst_without_pv(problem: Problem, params: Params, above: float = -np.inf) -> np.ndarray:
+    """Each row's largest value (T × K) over the hour's box of loads, with no PV.
+
+    A row that stays below `above` all year is spared the work, and holds a bound for the year.
+    """
     constant, by_load = _without_pv(problem, params)
-    box = Box.around(np.asarray(problem.load))
-    return constant + box.centre @ by_load + box.half_width @ np.abs(by_load)
+    low, high = np.min(problem.load, axis=0), np.max(problem.load, axis=0)
+
+    def peak(low: np.ndarray, high: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        return ((high + low) @ slopes + (high - low) @ np.abs(slopes)) / 2
+
+    bound = constant + peak(low.min(axis=0), high.max(axis=0), by_load)
+    worst = np.tile(bound.astype(np.float32), (problem.n_hours, 1))
+    rows = np.flatnonzero(bound > above)
+    for some in np.array_split(rows, 1 + len(rows) * problem.n_hours // BLOCK_ELEMENTS):
+        worst[:, some] = constant[some] + peak(low, high, by_load[:, some])
+    return worst
 
 
 def _by_kind(case: Case, params: Params, values: np.ndarray, hours: np.ndarray) -> list[str]:
@@ -152,33 +211,69 @@ def _by_kind(case: Case, params: Params, values: np.ndarray, hours: np.ndarray) 
         rows = rows[np.argsort(-peak[rows], kind="stable")]
         by_hour = values[:, rows].max(axis=1)
         when = hours[np.argsort(-by_hour, kind="stable")[: (by_hour > 0).sum()]]
-        depth = beyond_limit(case, params, rows, peak[rows])[0]
-        places = listed(list(dict.fromkeys(case.row_places[row] for row in rows)), PLACES_SHOWN)
+        depth = float(beyond_limit(case, params, rows, peak[rows])[0])
         figure = f"{depth:.4f}" if UNITS[kind] == "p.u." else amount(depth)
         lines.append(
-            f"  {heading}, by up to {figure} {UNITS[kind]}: {places}; in "
+            f"  {heading}, by up to {figure} {UNITS[kind]}: {_places(case, rows)}; in "
             f"{hours_text(case.hour_labels, when.tolist())}."
         )
     return lines
 
 
-def _remedies(case: Case, params: Params, peak: np.ndarray) -> list[str]:
+def _places(case: Case, rows: np.ndarray) -> str:
+    return listed(list(dict.fromkeys(case.row_places[row] for row in rows)), PLACES_SHOWN)
+
+
+def _default_rated(case: Case, rows: np.ndarray) -> np.ndarray:
+    """Those of the rows whose rating is only the engine's default."""
     assert case.site is not None
-    broken = set(case.row_kinds[peak > 0])
-    feeder, further = case.site.network.feeder, case.site.limits.rows
-    remedies = []
-    if broken & {"v_max", "v_min"}:
+    further = [limit.default_rating for limit in case.site.limits.rows]
+    return rows[np.array([False] * 2 * case.problem.n_voltages + further)[rows]]
+
+
+def _causes(
+    case: Case, load: np.ndarray, broken: np.ndarray, mended_by: Callable[[np.ndarray], np.ndarray]
+) -> list[str]:
+    """What is to blame, other than the demand. `mended_by` gives the rows that other loads mend."""
+    assert case.site is not None
+    causes, columns = [], case.site.network.feeder.loads
+    plants = np.array([column.kind in ("pv", "generator") for column in columns], bool)
+    if plants.any() and len(rows := mended_by(load * ~plants)):
+        found = [column for column, plant in zip(columns, plants, strict=True) if plant]
+        what = "PV" if all(plant.kind == "pv" for plant in found) else "generation"
+        causes.append(
+            f"The feeder's existing {what} ({listed([plant.name for plant in found])}) is the "
+            f"cause at {_places(case, rows)}: without it, the limit holds there."
+        )
+    if len(rows := _default_rated(case, broken)):
+        causes.append(
+            f"A default rating is the cause at {_places(case, rows)}: the feeder states none, so "
+            "the limit is the engine's guess."
+        )
+    noisy = any("(load_noise)" in note for note in case.site.description.notes)
+    if noisy and len(rows := mended_by(load.mean(axis=0, keepdims=True))):
+        causes.append(
+            f"At the mean load the limit holds at {_places(case, rows)}. The likely cause is the "
+            f"{case.study.series.load_noise:.0%} noise that jaxwdar adds to loads which repeat: "
+            "--load-noise sets it, and meter readings (--load) replace it."
+        )
+    return causes
+
+
+def _remedies(case: Case, params: Params, broken: np.ndarray) -> list[str]:
+    assert case.site is not None
+    kinds, feeder, remedies = set(case.row_kinds[broken]), case.site.network.feeder, []
+    if kinds & {"v_max", "v_min"}:
         held = "; the regulators will move their taps in reply" if feeder.taps else ""
         remedies += [
             f"another source voltage: --source-pu (now {feeder.source_pu:g}{held})",
             f"other limits: --v-min, --v-max (now {params.v_min:g} to {params.v_max:g} p.u.)",
         ]
-    if "thermal" in broken:
-        overloaded = np.flatnonzero(peak[2 * case.problem.n_voltages :] > 0)
-        default = any(further[row].default_rating for row in overloaded)
-        why = " (it gives none for some of these, so they are the engine's defaults)" * default
-        remedies.append(f"other ratings in the feeder file{why}, or none: --limits voltage")
-    if "export" in broken:
+    if len(_default_rated(case, broken)):
+        remedies.append("leave out the ratings that are only defaults: --no-default-ratings")
+    if "thermal" in kinds:
+        remedies.append("other ratings in the feeder file, or none: --limits voltage")
+    if "export" in kinds:
         remedies.append("a higher export limit: --export-kw")
     remedies += [
         "only forbid PV to make these worse: --existing-violations no-worse",

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.params import Params
-from jaxwdar.solver.binding import conflicts, operating_points
+from jaxwdar.solver.binding import active_cuts, conflicts
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.case import Case
 from jaxwdar.study.wording import counted, hours_text
@@ -16,6 +16,7 @@ FRAGILE = 0.03
 
 
 def infeasible_message(case: Case, params: Params, solution: Solution) -> str:
+    """The limits, hours and budgets in conflict, and what to try."""
     found = conflicts(case.problem, params, solution)
     hours: dict[str, dict[int, None]] = {}
     for hour, row in zip(found.hour, found.row, strict=True):
@@ -41,12 +42,15 @@ def infeasible_message(case: Case, params: Params, solution: Solution) -> str:
         remedies.append("another source voltage (--source-pu)")
         if case.study.existing_violations == "mend":
             remedies.append("--existing-violations no-worse")
+    if solution.zones is not None:
+        lines.append(f"  with the units of each of {counted(solution.zones.count, 'zone')} alike")
+        remedies.insert(0, "more zones, or none (--zones)")
     return "\n".join([*lines, f"Try {'; '.join(remedies)}."])
 
 
 def fragility_warnings(case: Case, params: Params, solution: Solution) -> list[str]:
     """Say so when the answer hangs on limits that leave PV next to no room."""
-    cuts, energy = operating_points(case.problem, params, solution), float(solution.energy)
+    cuts, energy = active_cuts(case.problem, solution), float(solution.energy)
     worth = LIMITS["network"] * np.bincount(cuts.row, cuts.price, case.problem.n_rows)
     if not worth.sum() > FRAGILE * energy > 0:
         return []
@@ -62,6 +66,7 @@ def fragility_warnings(case: Case, params: Params, solution: Solution) -> list[s
 
 
 def unconverged_message(solution: Solution) -> str:
+    """What the figures of an unconverged solve are, and what to try."""
     return (
         f"Not converged after {counted(int(solution.iterations), 'iteration')}: these figures are "
         "the last iterate, and may break the limits. Raise --max-iterations, or loosen --tolerance."

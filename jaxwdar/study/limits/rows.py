@@ -21,11 +21,11 @@ UNITS = {
 
 def beyond_limit(case: Case, params: Params, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
     """How far these `rows` are beyond their limits, in `UNITS`, when they have these `values`."""
-    kinds = case.row_kinds[rows]
-    above = np.sqrt(np.maximum(params.v_max**2 + values, 0)) - params.v_max
-    below = params.v_min - np.sqrt(np.maximum(params.v_min**2 - values, 0))
-    further = values * _units_per_row(case)[rows]
-    return np.where(kinds == "v_max", above, np.where(kinds == "v_min", below, further))
+    kinds, beyond = case.row_kinds[rows], values * _units_per_row(case)[rows]
+    for kind, limit, sign in (("v_max", params.v_max, 1), ("v_min", params.v_min, -1)):
+        squared = limit**2 + sign * values[..., kinds == kind]
+        beyond[..., kinds == kind] = sign * (np.sqrt(np.maximum(squared, 0)) - limit)
+    return beyond
 
 
 def _units_per_row(case: Case) -> np.ndarray:
@@ -42,3 +42,34 @@ def ac_rows(case: Case, params: Params, flow: "Flow") -> np.ndarray:
     assert case.site is not None
     squared = np.asarray(flow.voltage)[..., case.site.kept] ** 2
     return np.concatenate([squared - params.v_max**2, params.v_min**2 - squared, flow.rows], -1)
+
+
+def ac_excess(case: Case, params: Params, flow: "Flow") -> dict[str, np.ndarray]:
+    """For each kind of row, how far each of its `ac_places` is beyond its limit, in `UNITS`."""
+    excess = {"v_max": flow.voltage - params.v_max, "v_min": params.v_min - flow.voltage}
+    if flow.loading is not None and flow.loading.shape[-1]:
+        excess["thermal"] = 100 * (flow.loading - 1)
+    if case.study.export_kw is not None:
+        excess["export"] = flow.export_kw[..., None] - case.study.export_kw
+    return excess
+
+
+def ac_places(case: Case) -> dict[str, list[str]]:
+    """For each kind of row, every place that the AC flow monitors, screened out or not."""
+    assert case.site is not None
+    voltages = [voltage.name for voltage in case.site.network.voltages]
+    elements = [conductor.element for conductor in case.site.network.feeder.conductors]
+    return {"v_max": voltages, "v_min": voltages, "thermal": elements, "export": ["the substation"]}
+
+
+def places_of_row(case: Case, row: int) -> list[int]:
+    """Which of its kind's `ac_places` a row stands for."""
+    site, voltages = case.site, case.problem.n_voltages
+    assert site is not None
+    if row < 2 * voltages:
+        return [site.kept[row % voltages]]
+    limit = site.limits.rows[row - 2 * voltages]
+    if limit.kind != "thermal":
+        return [0]
+    named = [(element, limit.phase) for element in (limit.element, *limit.merged)]
+    return [index for name in named for index in site.conductors_by_name.get(name, ())]

@@ -1,4 +1,4 @@
-"""What limits the answer, what relieving it is worth, and the table of sensitivities."""
+"""What limits the answer, the shadow price of each limit, and the table of sensitivities."""
 
 import dataclasses
 import math
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.params import PARAMETERS, Params
-from jaxwdar.solver.binding import operating_points, unit_prices
+from jaxwdar.solver.binding import AT_BOUND, active_cuts, unit_prices
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.ac import model_error
 from jaxwdar.study.assessment import Relief
@@ -23,8 +23,7 @@ if TYPE_CHECKING:
 VOLTAGE_STEP = 0.01  # p.u.
 ROW_STEP = 0.01  # of a problem file's further row
 BUDGET_STEP = 0.01
-LARGEST_STEP = 0.1  # a rating or a size is relieved by a power of ten, at most this share of it
-AT_BOUND = 2e-3  # a unit this near to a bound, as a share of it, is held there
+LARGEST_STEP = 0.1  # a rating or a size is relaxed by a power of ten, at most this share of it
 IDLE = 1e-3  # a unit that curtails a smaller share of its energy curtails none
 # A limit worth less than this share of the energy is the solver's rounding.
 NEGLIGIBLE = 1e-6
@@ -63,6 +62,7 @@ def sensitivity_table(
 
 
 def units_at_ceiling(case: Case, solution: Solution) -> np.ndarray:
+    """The indices of the units that are as large as they may be."""
     g_max = np.asarray(case.problem.g_max)
     return np.flatnonzero(np.asarray(solution.capacity) >= (1 - AT_BOUND) * g_max)
 
@@ -79,7 +79,9 @@ def relief_warnings(case: Case, solution: Solution, reliefs: tuple[Relief, ...])
     if guessed := [relief.place for relief in reliefs if relief.default_rating]:
         warnings.append(
             f"A default rating sets the answer: the feeder gives none for {listed(guessed)}. "
-            "State the true one in the feeder file (normamps)."
+            "State the true one in the feeder file "
+            "(normamps for a line, normhkva for a transformer), or leave such ratings out: "
+            "--no-default-ratings."
         )
     return warnings
 
@@ -97,10 +99,10 @@ def _spent(case: Case, solution: Solution) -> np.ndarray:
 def _with_capacity(
     found: list[Relief], case: Case, params: Params, solution: Solution
 ) -> list[Relief]:
-    """Add the worth in kW, if the energy settles it.
+    """Add the shadow price in kW, if the energy settles it.
 
     All units have one sun, so every kW yields the same among those that spend their budget. Any
-    other must be idle at its ceiling, where relieving the network changes nothing for it.
+    other must be idle at its ceiling, where relaxing the network changes nothing for it.
     """
     problem, capacity, built = case.problem, np.asarray(solution.capacity), _built(solution)
     duration = problem.durations
@@ -132,30 +134,30 @@ def _round_step(size: float) -> float:
 def _network(
     case: Case, params: Params, solution: Solution, slopes: "Gradients | None"
 ) -> Iterator[Relief]:
-    points = operating_points(case.problem, params, solution)
-    price = np.zeros((case.problem.n_hours, case.problem.n_rows))
-    np.add.at(price, (points.hour, points.row), points.price)
-    by_row = {"energy_kwh": price.sum(axis=0)}
+    problem, cuts = case.problem, active_cuts(case.problem, solution)
+    price = np.bincount(cuts.row, cuts.price, problem.n_rows)
+    by_row = {"energy_kwh": price}
     if slopes is not None:
         by_row = {output: -np.asarray(slopes[output].rows).sum(axis=0) for output in OUTPUTS}
-    rises = model_error.rise_with_output(case, points)
+    rises = model_error.rise_with_output(case, params, solution)
     groups: dict[tuple, dict[int, float]] = {}
-    for row in np.flatnonzero(price.any(axis=0) | (by_row["energy_kwh"] > 0)):
-        limit, room = _row_relief(case, params, int(row))
+    for row in np.flatnonzero((price > 0) | (by_row["energy_kwh"] > 0)):
+        limit, room = _row_step(case, params, int(row))
         groups.setdefault(limit, {})[int(row)] = room
     for (kind, place, action, step, unit, default), members in groups.items():
         rows, rooms = list(members), np.array(list(members.values()))
         # Losses and a raised voltage let a kW take less of a rating than its row says.
         linear, true = rises[:, rows].sum(axis=1)
         gain = float(linear / true) if linear > 0 and true > 0 else 1
-        worth = {output: gain * float(values[rows] @ rooms) for output, values in by_row.items()}
-        by_hour = price[:, rows] @ rooms
+        gains = {output: gain * float(values[rows] @ rooms) for output, values in by_row.items()}
+        own = cuts.take(np.isin(cuts.row, rows))
+        by_hour = np.bincount(own.hour, own.price * rooms[np.searchsorted(rows, own.row)])
         hours = np.argsort(-by_hour, kind="stable")[: np.count_nonzero(by_hour > 0)]
-        figures = (worth["energy_kwh"], worth.get("capacity_kw"))
+        figures = (gains["energy_kwh"], gains.get("capacity_kw"))
         yield Relief(kind, place, action, step, unit, *figures, tuple(hours.tolist()), default)
 
 
-def _row_relief(case: Case, params: Params, row: int) -> tuple[tuple, float]:
+def _row_step(case: Case, params: Params, row: int) -> tuple[tuple, float]:
     """The limit that a row belongs to, with its step; and the room that the step gives the row."""
     kind, place = str(case.row_kinds[row]), case.row_places[row]
     if kind in ("v_max", "v_min"):
@@ -182,7 +184,7 @@ def _units(
     if slopes is None:
         prices = unit_prices(case.problem, params, solution)
 
-    def worth(name: str, unit: int, step: float) -> tuple[float, float | None]:
+    def gains(name: str, unit: int, step: float) -> tuple[float, float | None]:
         if slopes is None:
             slope = prices.gamma if name == "gamma_by_unit" else prices.size
             return float(slope[unit]) * step, None
@@ -196,12 +198,12 @@ def _units(
         if unit in full:
             step = _round_step(float(case.problem.g_max[unit]))
             action = f"{step:g} kW more on the size ceiling of {name}"
-            yield Relief("ceiling", name, action, step, "kW", *worth("g_max", unit, step))
+            yield Relief("ceiling", name, action, step, "kW", *gains("g_max", unit, step))
         if 0 < capacity[unit] <= (1 + AT_BOUND) * g_min[unit]:
             step = _round_step(float(g_min[unit]))
             action = f"{step:g} kW less on the smallest size of {name}"
-            yield Relief("floor", name, action, step, "kW", *worth("g_min", unit, -step))
+            yield Relief("floor", name, action, step, "kW", *gains("g_min", unit, -step))
         if spent[unit] and params.approach != "passive":
             action = f"{100 * BUDGET_STEP:g} point more on the curtailment budget of {name}"
-            figures = worth("gamma_by_unit", unit, BUDGET_STEP)
+            figures = gains("gamma_by_unit", unit, BUDGET_STEP)
             yield Relief("budget", name, action, BUDGET_STEP, "share", *figures)

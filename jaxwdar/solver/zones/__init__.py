@@ -1,0 +1,1 @@
+"""Zones: electrically alike units share one policy per kW."""
