@@ -20,6 +20,8 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True, eq=False)
 class BuiltinCase:
+    """One of the paper's two feeders, with each unit's smallest and largest size in kW."""
+
     network: Network
     g_min: np.ndarray
     g_max: np.ndarray
@@ -28,6 +30,18 @@ class BuiltinCase:
 
 
 def builtin_case(name: str, *, source_pu: float | None = None) -> BuiltinCase:
+    """Build one of the paper's feeders.
+
+    Args:
+        name: "ieee37" or "european-lv".
+        source_pu: the source's voltage, in p.u. (default: 1).
+
+    Returns:
+        The network with the paper's candidates, their size bounds and the linear model.
+
+    Raises:
+        InputError: there is no such case, or `source_pu` is implausible.
+    """
     if name not in BUILTIN_CASES:
         raise InputError(f"{name!r} is not a built-in case. Use {' or '.join(BUILTIN_CASES)}.")
     case = tomllib.loads(_text(name, "feeder.toml"))

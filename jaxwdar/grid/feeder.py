@@ -114,6 +114,10 @@ class Load:
         """The reactive power drawn when the column is zero."""
         return self.steady_kvar if self.size else self.kvar
 
+    def drawn(self, value: float) -> complex:
+        """The kW + j kvar drawn when the column has `value`."""
+        return value * self.kva_per_unit + 1j * self.fixed_kvar
+
     @property
     def shape_kw(self) -> np.ndarray | None:
         """The load's own shape as power consumed, one value per `shape.step_hours`."""
@@ -200,6 +204,10 @@ class Script:
     """The `normamps` of transformers, which the engine accepts and then ignores."""
     chosen_kv: tuple[float, ...] = ()
     """Line-to-line voltage bases that the user sets, in place of the file's."""
+    left_out: dict[str, dict[str, str]] = field(default_factory=dict)
+    """The properties of the enabled elements that never reach the engine, such as InvControl."""
+    by_power_factor: frozenset[str] = frozenset()
+    """The elements that are given a power factor, and no kvar after it."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,9 @@ MAX_TOTAL_BYTES = 2**30
 # Counted so that files which include each other many times over are refused quickly.
 MAX_FILE_READS = 20_000
 
-_END_OF_FILE = "\x1a"
+# NUL, the old end-of-file mark and the byte-order mark.
+_UNSEEN = re.compile("[\x00\x1a\ufeff]")
+_BINARY = re.compile("[\x01-\x08]")
 
 
 class Files:
@@ -23,6 +25,7 @@ class Files:
         self.size = 0
 
     def read_bytes(self, path: Path, origin: str) -> bytes:
+        """The contents of `path`. An `InputError` names `origin`, the line that asked for it."""
         try:
             if not path.is_file():
                 raise InputError(f"{origin}: there is no file {path}. Check the path.")
@@ -42,14 +45,16 @@ class Files:
             ) from None
 
     def read_text(self, path: Path, origin: str) -> str:
+        """The text of `path`, in whichever encoding it has, with plain line ends."""
         text = _decode(self.read_bytes(path, origin))
-        if text is None or "\x00" in text:
+        # Editors leave stray NUL bytes, which the engine passes over. Other controls mean binary.
+        if text is None or ("\x00" in text and _BINARY.search(text)):
             raise InputError(f"{origin}: {path.name} is not a text file. Save it as UTF-8 text.")
-        return re.sub(r"\r+\n?", "\n", text).replace("\ufeff", "").replace(_END_OF_FILE, "")
+        return _UNSEEN.sub("", re.sub(r"\r+\n?", "\n", text))
 
 
 def _decode(data: bytes) -> str | None:
-    evident = evident_encoding(data)
+    evident = evident_encoding(data.rstrip(b"\0") or data)
     # A wrong guess at a code page can only misspell a name, and does so the same way throughout.
     for encoding in [evident] if evident else ["utf-8", "cp1252", "latin-1"]:
         try:

@@ -122,3 +122,95 @@ def test_other_json_is_refused(tmp_path, text):
     (tmp_path / "net.json").write_text(text)
     with pytest.raises(InputError, match=r"net\.json.*to_json"):
         read_feeder(tmp_path / "net.json")
+
+
+def village(**transformer):
+    """20 kV, a 400 kVA transformer, 200 m of cable and a 50 kW load."""
+    net = pp.create_empty_network()
+    mv, lv, end = (pp.create_bus(net, kv) for kv in (20, 0.4, 0.4))
+    pp.create_ext_grid(net, mv)
+    add_transformer(net, **transformer)
+    pp.create_line_from_parameters(net, lv, end, 0.2, 0.2, 0.08, 0, 0.27)
+    pp.create_load(net, end, 0.05, 0.01)
+    return net
+
+
+def add_transformer(net, **options):
+    pp.create_transformer_from_parameters(net, 0, 1, 0.4, 20, 0.4, 1.2, 4, 0, 0, **options)
+
+
+def like_pandapower(net):
+    """The feeder and its amperes, once its voltages are found to be pandapower's."""
+    feeder = read_feeder(net)
+    pp.runpp(net, numba=False, enforce_q_lims=True)
+    voltage, amps = without_pv(feeder)
+    expected = {node: net.res_bus.vm_pu[int(node.partition(".")[0])] for node in voltage}
+    assert voltage == approx(expected, abs=1e-5)
+    assert not any("differs" in warning for warning in feeder.warnings)
+    return feeder, amps
+
+
+def test_a_tap_without_a_neutral_position_has_no_effect():
+    taps = {"tap_side": "hv", "tap_pos": -2, "tap_step_percent": 2.5, "tap_changer_type": "Ratio"}
+    net = village(shift_degree=150, **taps)
+    feeder, _ = like_pandapower(net)
+    assert net.res_bus.vm_pu.min() == approx(0.984, abs=5e-4)
+    assert "tap_neutral" in feeder.warnings[0]
+
+
+def test_a_zero_sequence_impedance_of_zero_is_missing():
+    net = village()
+    net.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = 0.0
+    feeder, _ = like_pandapower(net)
+    assert (feeder.admittance != read_feeder(village()).admittance).nnz == 0
+
+
+def test_a_switch_has_pandapowers_reactance():
+    net = village()
+    beyond = pp.create_bus(net, 0.4)
+    pp.create_switch(net, 2, beyond, "b", z_ohm=0.05)
+    pp.create_load(net, beyond, 0, 0.08)
+    like_pandapower(net)
+    assert net.res_bus.vm_pu.min() == approx(0.955, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "shift"), [("Yyn", "YNyn", 0), ("Dyn", "Yzn", 150), ("Dzn", "YNyn", 0)]
+)
+def test_parallel_transformers_share_the_load(first, second, shift):
+    net = village(vector_group=first, shift_degree=shift)
+    add_transformer(net, vector_group=second, shift_degree=shift)
+    feeder, amps = like_pandapower(net)
+    loading = [amps[c.element, c.phase] / c.amps for c in feeder.conductors if c.unit == "kVA"]
+    assert loading == approx([0.065] * 12, abs=5e-4)
+
+
+def test_a_loop_through_different_shifts_is_refused_until_it_is_opened():
+    net = village(shift_degree=150)
+    add_transformer(net, shift_degree=30)
+    with pytest.raises(InputError, match=r"trafo \d.*phase shifts"):
+        read_feeder(net)
+    pp.create_switch(net, 1, 1, "t", closed=False)
+    like_pandapower(net)
+
+
+@pytest.mark.parametrize(("mw", "scaling"), [(0.1, 0), (0.1, 0.3), (0, 1)])
+def test_pv_that_is_turned_down_gets_a_warning(mw, scaling):
+    net = village()
+    pp.create_sgen(net, 2, mw, sn_mva=0.1, scaling=scaling, type="PV")
+    assert [("Existing PV" in w, "sgen 0" in w) for w in read_feeder(net).warnings] == [(True,) * 2]
+
+
+def test_pv_gives_its_share_of_a_weak_sun():
+    net = village()
+    pp.create_sgen(net, 2, 0.1, -0.02, type="PV")
+    feeder = read_feeder(net)
+    assert feeder.warnings == ()
+    assert feeder.loads[1].drawn(feeder.loads[1].power_at(0.1, 12)) == approx(-10 + 2j)
+
+
+@pytest.mark.parametrize("limits", [{}, {"min_q_mvar": -0.01, "max_q_mvar": 0.01}])
+def test_a_generator_holds_its_voltage(limits):
+    net = village()
+    pp.create_gen(net, 2, 0.02, vm_pu=1.0, **limits)
+    like_pandapower(net)

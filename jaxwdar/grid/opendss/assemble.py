@@ -2,44 +2,43 @@
 
 from collections import defaultdict
 from pathlib import PurePath
-from typing import Literal, cast
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid.feeder import GROUND, Branch, Bus, Feeder, Load, Port, Script
-from jaxwdar.grid.notes import some
+from jaxwdar.grid.feeder import GROUND, Branch, Bus, Feeder, Script
+from jaxwdar.grid.notes import Findings, some
 from jaxwdar.grid.opendss import topology
-from jaxwdar.grid.opendss.elements import Device, Passive, read_devices, read_passives, read_sources
+from jaxwdar.grid.opendss.connections import connect
+from jaxwdar.grid.opendss.elements import Passive, read_passives, read_sources
 from jaxwdar.grid.opendss.engine import Engine
+from jaxwdar.grid.opendss.loads import read_devices
 from jaxwdar.grid.opendss.ratings import rated_conductors
-from jaxwdar.grid.opendss.topology import PHASES
+from jaxwdar.grid.opendss.topology import ENERGISED_PU, PHASES, line_kv
 
 WHOLE_MATRIX = 2
 # A dead conductor without capacitance floats freely; this share of its admittance anchors it.
 FLOATING_LEAK = 1e-10
-# A node below this voltage at no load is a neutral, or is fed only through stray coupling.
-ENERGISED_PU = 0.3
 # Outside this range at no load, the fault is in the file's data and not in its loading.
 # Regulators in cascade, set for a heavy load, reach 1.3.
 PLAUSIBLE_PU = (0.8, 1.4)
 
-_GENERATION = {
-    "pv": "Existing PV keeps its power factor and is never curtailed",
-    "generator": "Existing generators keep their power factor and are never curtailed",
-}
-
 
 def assemble(engine: Engine, script: Script) -> Feeder:
-    """The feeder with its taps and switches as they now stand in the engine."""
+    """The feeder with its taps and switches as they now stand in the engine.
+
+    Raises:
+        InputError: an element has no valid data, or the network's equations are singular.
+    """
+    findings = Findings()
     engine.Text.Command("makebuslist")
     engine.Solution.BuildYMatrix(WHOLE_MATRIX, True)
     names = [name.lower() for name in engine.Circuit.YNodeOrder()]
     bus_of = [name.rpartition(".")[0] for name in names]
     numbers = np.array([int(name.rpartition(".")[2]) for name in names])
-    passives, sources = read_passives(engine, script), read_sources(engine, script)
+    passives, sources = read_passives(engine, script, findings), read_sources(engine, script)
 
     # The engine's own matrix holds the loads too, so it is summed here from the elements' parts.
     source_part = _stamp(len(names), [source.element for source in sources])
@@ -52,14 +51,9 @@ def assemble(engine: Engine, script: Script) -> Feeder:
         )
 
     supplied = topology.supplied(len(names), passives, sources)
-    zone = topology.zones(list(dict.fromkeys(bus_of)), passives)
-    bases, notes = topology.voltage_bases(zone, passives, sources, numbers, script)
-    supplied &= np.array([bus in bases for bus in bus_of])
     # A dead conductor beside live ones stays in the matrix: dropping it would ground it.
     coupled = topology.components(len(names), zip(*admittance.nonzero(), strict=True))
-    kept = np.flatnonzero(
-        np.isin(coupled, coupled[supplied]) & np.array([bus in bases for bus in bus_of])
-    )
+    kept = np.flatnonzero(np.isin(coupled, coupled[supplied]))
     # The extra last entry sends the engine's ground to GROUND.
     index = np.full(len(names) + 1, GROUND)
     index[kept] = np.arange(len(kept))
@@ -74,16 +68,32 @@ def assemble(engine: Engine, script: Script) -> Feeder:
         ) from None
     volts = factors.solve(current[kept])
 
+    everywhere = np.append(volts, 0)[index[:-1]]
+    if not abs(everywhere).max() > 0:
+        raise InputError(f"{script.source}: nothing is energised. Close or enable the source.")
+    zone = topology.zones(bus_of, passives, everywhere)
+    bases, inferred = topology.voltage_bases(zone, passives, sources, numbers, script)
     nodes = tuple(names[k] for k in kept)
     buses = _buses(nodes, supplied[kept], volts, bases, zone, factors, script)
-    if not supplied.all():
-        dead = [name for name, live in zip(names, supplied, strict=True) if not live]
-        notes.append(
-            f"{len(dead)} nodes have no path to the source and are left out: {some(dead)}."
-        )
-    notes += _implausible(buses, volts, passives)
-    loads = _loads(read_devices(engine), index, buses, notes)
+    for bus in buses.values():
+        if bus.phases and bus.name in inferred:
+            findings.warn(
+                "Voltage bases were inferred from the source and the transformers",
+                line_kv(bus.base_volts),
+                remedy="Confirm or change them with --voltage-bases.",
+            )
+    if dead := [name for name, live in zip(names, supplied, strict=True) if not live]:
+        findings.note(f"{len(dead)} nodes have no path to the source and are left out", *dead)
+    _check_no_load(buses, volts, passives, findings)
+    devices = read_devices(engine, script, findings)
+    loads = connect(devices, index, buses, volts, script, findings)
     conductors, currents = rated_conductors(passives, index, numbers)
+    branches = _branches(passives, buses)
+    rated = {conductor.element for conductor in conductors}
+    for name in (branch.element for branch in branches if branch.element not in rated):
+        if not name.startswith(("reactor.", "capacitor.")):
+            remedy = "Give a line or its wire data normamps, and a transformer normhkva."
+            findings.warn("These branches have no rating and are not limited", name, remedy=remedy)
     banks = [e for e in passives if e.name.startswith("capacitor.") and len(set(e.buses)) == 1]
     return Feeder(
         name=PurePath(script.source).name,
@@ -96,15 +106,16 @@ def assemble(engine: Engine, script: Script) -> Feeder:
         source_pu=sources[0].pu,
         no_load_volts=volts,
         buses=buses,
-        branches=_branches(passives, buses),
+        branches=branches,
         loads=loads,
         conductors=conductors,
         conductor_admittance=currents,
         taps={},
         held=(),
         script=script,
-        notes=(*script.notes, *notes),
+        notes=(*script.notes, *findings.notes),
         capacitor_admittance=_stamp(len(names), banks)[kept][:, kept],
+        warnings=(*script.warnings, *findings.warnings),
     )
 
 
@@ -153,7 +164,9 @@ def _buses(
     return buses
 
 
-def _implausible(buses: dict[str, Bus], volts: np.ndarray, passives: list[Passive]) -> list[str]:
+def _check_no_load(
+    buses: dict[str, Bus], volts: np.ndarray, passives: list[Passive], findings: Findings
+) -> None:
     odd = {}
     for bus in buses.values():
         for node in () if bus.three_wire else bus.phases.values():
@@ -161,71 +174,16 @@ def _implausible(buses: dict[str, Bus], volts: np.ndarray, passives: list[Passiv
             if not PLAUSIBLE_PU[0] <= pu <= PLAUSIBLE_PU[1]:
                 odd[bus.name] = pu
     if not odd:
-        return []
+        return
     feeding = [
         f"{element.name} (phases={element.phases}, {element.windings[0].kv:g} kV)"
         for element in passives
         if element.windings and element.buses[0] not in odd and odd.keys() & element.buses
     ]
-    return [
+    findings.warn(
         f"Even at no load, {some(f'{bus} is at {pu:.2f} p.u.' for bus, pu in odd.items())}: check "
-        f"the phases, connection and kV of {some(feeding) or 'the source and the voltage bases'}."
-    ]
-
-
-def _loads(
-    devices: list[Device], index: np.ndarray, buses: dict[str, Bus], notes: list[str]
-) -> tuple[Load, ...]:
-    loads = []
-    remarks = defaultdict(list)
-    taken = {device.name for device in devices if device.kind == "load"}
-    for device in devices:
-        name = device.name
-        if device.kind != "load":
-            name = f"{device.kind}.{name}" if name in taken else name
-            taken.add(name)
-            remarks[_GENERATION[device.kind]].append(name)
-        bus = buses.get(device.bus)
-        ports = _live_ports(device, index, bus) if bus else ()
-        if not ports:
-            remarks["Left out, having no supply across their terminals"].append(name)
-            continue
-        share = len(ports) / len(device.ports)
-        if share < 1:
-            remarks["Only the share on energised phases is kept of"].append(name)
-        if len(ports) == len(PHASES) and ports[0][1] != index[device.ports[0][1]]:
-            remarks["Taken as delta, since their star point has no return path"].append(name)
-        elif bus and bus.three_wire and any(GROUND in port for port in ports):
-            remarks["Connected to ground where the supply has none; check conn and bus1"].append(
-                name
-            )
-        if not device.constant_power:
-            remarks["Taken as constant power, whatever their model"].append(name)
-        if device.kind == "load" and device.kw <= 0:
-            remarks["Loads of negative power" if device.kw else "Loads of zero power"].append(name)
-        kind = cast(Literal["load", "pv", "generator"], device.kind)
-        kw, kvar = share * device.kw, share * device.kvar
-        loads.append(Load(name, kind, device.bus, ports, kw, kvar, device.shape))
-    notes += [f"{remark}: {some(names)}." for remark, names in remarks.items()]
-    return tuple(loads)
-
-
-def _live_ports(device: Device, index: np.ndarray, bus: Bus) -> tuple[Port, ...]:
-    live = set(bus.phases.values())
-    starts = [int(index[start]) for start, _ in device.ports]
-    ends = {end for _, end in device.ports}
-    if len(starts) == len(PHASES) and len(ends) == 1 and live.issuperset(starts):
-        star = ends.pop()
-        if bus.three_wire or (star != GROUND and index[star] == GROUND):
-            return tuple(zip(starts, [*starts[1:], starts[0]], strict=True))
-    ports = []
-    for ends_in_engine in device.ports:
-        a, b = (int(index[end]) for end in ends_in_engine)
-        a, b = (a, b) if a in live else (b, a)
-        returns = GROUND in ends_in_engine or (b != GROUND and (b in live or b == bus.neutral))
-        if a in live and a != b and returns:
-            ports.append((a, b))
-    return tuple(ports)
+        f"the phases, connection and kV of {some(feeding) or 'the source and the voltage bases'}"
+    )
 
 
 def _branches(passives: list[Passive], buses: dict[str, Bus]) -> tuple[Branch, ...]:

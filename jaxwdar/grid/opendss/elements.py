@@ -1,4 +1,4 @@
-"""Copying the elements of a circuit out of the engine."""
+"""Copying a circuit's lines, transformers, shunts and sources out of the engine."""
 
 import math
 from dataclasses import dataclass
@@ -6,19 +6,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxwdar.errors import InputError
-from jaxwdar.grid.feeder import LoadShape, Script
+from jaxwdar.grid.feeder import Script
+from jaxwdar.grid.notes import Findings
 from jaxwdar.grid.opendss.engine import Engine, each
 from jaxwdar.grid.opendss.syntax import fields
 
 DEFAULT_LINE_AMPS = 400.0
-CONSTANT_POWER = 1
-# An unevenly spaced load shape is resampled to this step.
-SHAPE_STEP_HOURS = 0.25
-MAX_SHAPE_HOURS = 100 * 8784
+# A transformer's normal rating, unless the file gives one, is this many times its kVA.
+DEFAULT_OVERLOAD = 1.1
+# Two ratings within this share are one, rounded.
+SAME_RATING = 0.01
 
 
 @dataclass(frozen=True)
 class Winding:
+    """One winding of a transformer."""
+
     kv: float
     kva: float
     """The normal rating."""
@@ -40,30 +43,26 @@ class Passive:
     windings: tuple[Winding, ...] = ()
     default_rating: bool = False
 
+    @property
+    def is_autotransformer(self) -> bool:
+        """Its first terminal then ends on the nodes of its second."""
+        return self.name.startswith("autotrans.")
+
 
 @dataclass(frozen=True, eq=False)
 class Source:
+    """A voltage source: its impedance, and the volts behind it."""
+
     element: Passive
     base_volts: float
     pu: float
     volts: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Device:
-    """A load, generator or PV system, as the file connects it. Consumption is positive."""
-
-    kind: str
-    name: str
-    bus: str
-    ports: tuple[tuple[int, int], ...]
-    kw: float
-    kvar: float
-    constant_power: bool
-    shape: LoadShape | None
-
-
-def read_passives(engine: Engine, script: Script) -> list[Passive]:
+def read_passives(
+    engine: Engine, script: Script, findings: Findings | None = None
+) -> list[Passive]:
+    """Every enabled line, transformer, capacitor and reactor, with its rating."""
     passives = []
     for name in each(engine.PDElements):
         kind, rated = name.lower().partition(".")[0], name.lower() in script.rated
@@ -72,14 +71,16 @@ def read_passives(engine: Engine, script: Script) -> list[Passive]:
             default = amps == DEFAULT_LINE_AMPS and not rated
             passives.append(_passive(engine, script, amps=amps, default_rating=default))
         elif kind in ("transformer", "autotrans"):
-            windings = _windings(engine)
-            passives.append(_passive(engine, script, windings=windings, default_rating=not rated))
+            passives.append(_transformer(engine, script, findings or Findings()))
+        elif rated and len(set(terminal_buses(engine))) > 1:
+            passives.append(_passive(engine, script, amps=engine.CktElement.NormalAmps()))
         else:
             passives.append(_passive(engine, script))
     return passives
 
 
 def read_sources(engine: Engine, script: Script) -> list[Source]:
+    """Every enabled source, the circuit's own first. Raises `InputError` if it has no voltage."""
     sources = []
     for _ in each(engine.Vsources):
         element, pu = _passive(engine, script), engine.Vsources.PU()
@@ -96,34 +97,14 @@ def read_sources(engine: Engine, script: Script) -> list[Source]:
     return sources
 
 
-def read_devices(engine: Engine) -> list[Device]:
-    shapes = {name: _shape(engine, name) for name in each(engine.LoadShape)}
-    devices = []
-    for name in each(engine.Loads):
-        fixed = engine.Properties.Value("status").lower().startswith("f")
-        scale = 1.0 if fixed else engine.Solution.LoadMult()
-        power = scale * complex(engine.Loads.kW(), engine.Loads.kvar())
-        devices.append(_device(engine, "load", name, power, shapes))
-    for name in each(engine.PVsystems):
-        pv = engine.PVsystems
-        kw = min(pv.Pmpp() * float(engine.Properties.Value("%pmpp")) / 100, pv.kVARated())
-        pf = pv.pf() or 1.0
-        power = complex(kw, kw * math.copysign(math.sqrt(max(pf**-2 - 1, 0)), pf))
-        devices.append(_device(engine, "pv", name, -power, shapes))
-    for name in each(engine.Generators):
-        power = engine.Solution.GenMult() * complex(
-            engine.Generators.kW(), engine.Generators.kvar()
-        )
-        devices.append(_device(engine, "generator", name, -power, shapes))
-    return devices
-
-
-def _nodes(engine: Engine) -> np.ndarray:
+def terminal_nodes(engine: Engine) -> np.ndarray:
+    """The active element's nodes, as terminals × conductors."""
     element = engine.CktElement
     return np.array(element.NodeRef(), dtype=int).reshape(element.NumTerminals(), -1) - 1
 
 
-def _buses(engine: Engine) -> tuple[str, ...]:
+def terminal_buses(engine: Engine) -> tuple[str, ...]:
+    """The bus of each of the active element's terminals."""
     return tuple(bus.partition(".")[0].lower() for bus in engine.CktElement.BusNames())
 
 
@@ -134,7 +115,7 @@ def _passive(
     windings: tuple[Winding, ...] = (),
     default_rating: bool = False,
 ) -> Passive:
-    element, nodes = engine.CktElement, _nodes(engine)
+    element, nodes = engine.CktElement, terminal_nodes(engine)
     name = element.Name().lower()
     admittance = np.array(element.YPrim(), dtype=float).view(complex)
     if admittance.size != nodes.size**2 or not np.isfinite(admittance).all():
@@ -149,7 +130,7 @@ def _passive(
     return Passive(
         name,
         element.NumPhases(),
-        _buses(engine),
+        terminal_buses(engine),
         nodes,
         closed,
         matrix,
@@ -159,42 +140,28 @@ def _passive(
     )
 
 
-def _windings(engine: Engine) -> tuple[Winding, ...]:
-    kvs, kvas, conns = (
-        fields(engine.Properties.Value(key).strip("[] ")) for key in ("kvs", "kvas", "conns")
-    )
-    overload = float(engine.Properties.Value("normhkva")) / float(kvas[0])
-    return tuple(
-        Winding(float(kv), float(kva) * overload, conn.lower().startswith("d"))
+def _transformer(engine: Engine, script: Script, findings: Findings) -> Passive:
+    name, value = engine.CktElement.Name().lower(), engine.Properties.Value
+    kvs, kvas, conns = (fields(value(key).strip("[] ")) for key in ("kvs", "kvas", "conns"))
+    if not all(0 < float(each) < math.inf for each in (*kvs, *kvas)):
+        raise InputError(f"{script.source}: {name} needs a positive kV and kVA on each winding.")
+    normal = float(value("normhkva"))
+    default = name not in script.rated and math.isclose(normal, DEFAULT_OVERLOAD * float(kvas[0]))
+    if name in script.transformer_amps:
+        phases = engine.CktElement.NumPhases()
+        stated = script.transformer_amps[name] * float(kvs[0])
+        stated *= phases / math.sqrt(3) if phases > 1 else 1
+        if not math.isclose(stated, normal, rel_tol=SAME_RATING):
+            findings.warn(
+                "OpenDSS ignores a transformer's normamps. Here it counts, on the first winding, "
+                "only where it lowers the rating",
+                name,
+                remedy="Give the rating in kVA, as normhkva.",
+            )
+            if 0 < stated < normal:
+                normal, default = stated, False
+    windings = tuple(
+        Winding(float(kv), float(kva) * normal / float(kvas[0]), conn.lower().startswith("d"))
         for kv, kva, conn in zip(kvs, kvas, conns, strict=True)
     )
-
-
-def _device(
-    engine: Engine, kind: str, name: str, power: complex, shapes: dict[str, LoadShape | None]
-) -> Device:
-    value = engine.Properties.Value
-    nodes = _nodes(engine)[0].tolist()
-    delta = value("conn").lower().startswith("d")
-    ports = tuple(
-        (nodes[k], nodes[(k + 1) % len(nodes)] if delta else nodes[-1])
-        for k in range(engine.CktElement.NumPhases())
-    )
-    own = (shapes.get(value(key).lower()) for key in ("yearly", "daily", "duty"))
-    shape = next((shape for shape in own if shape is not None), None)
-    constant = value("model") == str(CONSTANT_POWER)
-    return Device(kind, name, _buses(engine)[0], ports, power.real, power.imag, constant, shape)
-
-
-def _shape(engine: Engine, name: str) -> LoadShape | None:
-    shape = engine.LoadShape
-    values, step = np.array(shape.PMult(), dtype=float), shape.HrInterval()
-    if not shape.Npts() or len(values) != shape.Npts():
-        return None
-    if step <= 0:
-        hours = np.array(shape.TimeArray(), dtype=float)
-        if len(hours) != len(values) or not 0 < hours[-1] <= MAX_SHAPE_HOURS:
-            return None
-        step = SHAPE_STEP_HOURS
-        values = np.interp(np.arange(step, hours[-1] + step / 2, step), hours, values)
-    return LoadShape(name, step, values, bool(shape.UseActual()))
+    return _passive(engine, script, windings=windings, default_rating=default)

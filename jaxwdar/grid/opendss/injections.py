@@ -1,8 +1,11 @@
-"""Writing constant-power devices as OpenDSS commands."""
+"""Writing constant-power devices as OpenDSS commands, and reading back the voltages."""
 
 import math
 
+import numpy as np
+
 from jaxwdar.grid.feeder import GROUND, Feeder, Load, Port
+from jaxwdar.grid.opendss.engine import Engine
 from jaxwdar.grid.opendss.syntax import quote
 
 # Left alone, the engine turns a device into an impedance a few per cent from its rated voltage.
@@ -39,9 +42,10 @@ def definitions(feeder: Feeder, ports: tuple[Port, ...], kw: float, kvar: float)
 def load_commands(feeder: Feeder, load_kw: list[float]) -> list[str]:
     """Commands that make the engine's loads exactly those of the model, at `load_kw`."""
     commands = [f"batchedit {kind}..* enabled=no" for kind in ENGINE_CLASS.values()]
-    commands.append("set loadmult=1 genmult=1")
+    commands.append("set loadmult=1 genmult=1 year=0")
     for column, (load, kw) in enumerate(zip(feeder.loads, load_kw, strict=True)):
-        parts = definitions(feeder, load.ports, kw, kw * load.kvar_per_kw + load.fixed_kvar)
+        power = load.drawn(kw)
+        parts = definitions(feeder, load.ports, power.real, power.imag)
         for part, properties in enumerate(parts):
             commands.append(f"{_load_element(feeder, load, column, part)} {properties} vlowpu=0")
     return commands
@@ -51,3 +55,10 @@ def _load_element(feeder: Feeder, load: Load, column: int, part: int) -> str:
     if load.kind == "load" and part == 0:
         return f"edit {quote(f'load.{load.name}', feeder.name)} enabled=yes"
     return f"new {quote(f'load.jaxwdar_{column}_{part}_{load.name}', feeder.name)}"
+
+
+def solved_volts(engine: Engine) -> dict[str, complex]:
+    """The engine's last solution, by the name of each node."""
+    names = (name.lower() for name in engine.Circuit.YNodeOrder())
+    volts = np.array(engine.Circuit.YNodeVArray(), dtype=float).view(complex)
+    return dict(zip(names, volts.tolist(), strict=True))

@@ -26,6 +26,19 @@ def operating_script(
 
     The feeder is written out from its vetted commands. Including the user's master instead would
     run whatever else that file does.
+
+    Args:
+        network: the feeder and its units.
+        p: each unit's output, in kW.
+        q: each unit's reactive output, in kvar.
+        load: the value of each of the feeder's load columns, in kW.
+        title: text for the script's first comment.
+
+    Returns:
+        The text of a `.dss` file that needs no other file.
+
+    Raises:
+        InputError: `load` does not have one finite value for each column.
     """
     feeder = network.feeder
     levels = sorted({_line_kv(bus.base_volts) for bus in feeder.buses.values()})

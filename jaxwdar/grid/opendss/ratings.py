@@ -13,7 +13,10 @@ from jaxwdar.grid.opendss.elements import Passive
 def rated_conductors(
     passives: list[Passive], index: np.ndarray, numbers: np.ndarray
 ) -> tuple[tuple[Conductor, ...], sparse.csr_array]:
-    """`index` maps the engine's nodes to the feeder's, and `numbers` to their number at the bus."""
+    """The rated conductors, and the matrix that maps node voltages to their currents.
+
+    `index` maps the engine's nodes to the feeder's, and `numbers` to their number at the bus.
+    """
     conductors: list[Conductor] = []
     rows: list[int] = []
     columns: list[int] = []
@@ -22,9 +25,13 @@ def rated_conductors(
         nodes = index[element.nodes.ravel()]
         real = nodes != GROUND
         for position, conductor in _rated(element, index, numbers):
+            currents = element.admittance[position]
+            if element.is_autotransformer:
+                # Its series and common windings meet at a terminal, and both feed the line there.
+                currents = element.admittance[nodes == conductor.node].sum(axis=0)
             rows += [len(conductors)] * int(real.sum())
             columns += nodes[real].tolist()
-            values += element.admittance[position, real].tolist()
+            values += currents[real].tolist()
             conductors.append(conductor)
     shape = (len(conductors), int(index.max()) + 1)
     return tuple(conductors), sparse.csr_array(

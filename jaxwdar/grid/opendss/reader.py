@@ -6,6 +6,7 @@ from its parsed words. No line of the user's ever reaches the engine.
 """
 
 import math
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -14,8 +15,9 @@ from jaxwdar.grid.feeder import Script
 from jaxwdar.grid.files import Files, find
 from jaxwdar.grid.opendss.circuit import Circuit
 from jaxwdar.grid.opendss.data_files import read_coordinates
-from jaxwdar.grid.opendss.syntax import Word, fields, number, quote, split, statements
-from jaxwdar.grid.opendss.words import COMMANDS, LEFT_OUT, OPTIONS, expand
+from jaxwdar.grid.opendss.protection import ALL_PHASES
+from jaxwdar.grid.opendss.syntax import Word, entries, number, quote, split, statements
+from jaxwdar.grid.opendss.words import COMMANDS, OPTIONS, expand
 
 MAX_INCLUDE_DEPTH = 32
 MAX_STATEMENTS = 2_000_000
@@ -23,6 +25,8 @@ MAX_STATEMENTS = 2_000_000
 _PASSED_OPTIONS = (
     "loadmult",
     "genmult",
+    "year",
+    "%growth",
     "earthmodel",
     "longlinecorrection",
     "allocationfactors",
@@ -33,10 +37,15 @@ _SWITCHING = ("open", "close", "enable", "disable")
 _REDUNDANT = ("calcvoltagebases", "makebuslist", "buildy", "reprocessbuses", "init")
 # Skipping one of these would silently study a different network from the one that the file means.
 _RESHAPING = ("remove", "reconductor", "makeposseq", "distribute")
+_VARIABLE = re.compile(r"(?<!\w)@[^\s.,|()\[\]{}\"']+")
 
 
 def read_script(path: Path, frequency: float | None = None) -> Script:
-    """Vet the master file `path` and all that it includes."""
+    """Vet the master file `path` and all that it includes, at `frequency` Hz if that is given.
+
+    Raises:
+        InputError: a file is missing or a line cannot be read. The message names the line.
+    """
     reader = _Reader(path.parent)
     reader.include(path, str(path))
     return reader.circuit.finish(str(path), reader.base_frequency, frequency)
@@ -100,10 +109,9 @@ class _Reader:
             self._obey(command, rest, origin)
 
     def _substitute(self, value: str) -> str:
-        if not value.startswith("@"):
+        if "@" not in value:
             return value
-        name, dot, rest = value.partition(".")
-        return self.variables.get(name.lower(), name) + dot + rest
+        return _VARIABLE.sub(lambda name: self.variables.get(name[0].lower(), name[0]), value)
 
     def _obey(self, command: str, words: list[Word], origin: str) -> None:
         circuit = self.circuit
@@ -126,7 +134,8 @@ class _Reader:
         elif command in ("set", "solve"):
             for word in words:
                 self._set(expand(word.name, OPTIONS), word.value, origin)
-            circuit.taps_solved |= command == "solve" and not circuit.controls_off
+            if command == "solve":
+                circuit.solve()
         elif command in ("clear", "clearall"):
             self.circuit = Circuit(self.files)
         elif command in _SWITCHING:
@@ -145,59 +154,61 @@ class _Reader:
                 "line, or run the file in OpenDSS, `save circuit`, and give the saved master."
             )
         elif command == "allocateloads":
-            circuit.skipped["Loads keep their sizes from before the allocation at"].append(origin)
+            circuit.findings.warn(
+                "Loads keep their sizes from before the allocation at",
+                origin,
+                remedy="Run it in OpenDSS, and redirect to its `export allocationfactors`.",
+            )
         elif command not in _REDUNDANT:
-            circuit.skipped["These commands were not run"].append(command)
+            circuit.findings.note("These commands were not run", command)
 
     def _set(self, option: str | None, value: str, origin: str) -> None:
         circuit = self.circuit
         if option in ("defaultbasefrequency", "basefrequency"):
             self.base_frequency = number(value, origin)
         elif option == "voltagebases":
-            circuit.listed_kv = tuple(number(kv, origin) for kv in fields(value))
+            circuit.listed_kv = tuple(number(kv, origin) for kv in entries(value))
         elif option == "controlmode":
-            # After a `solve`, "off" holds settled taps. The study settles and holds them itself.
-            fixed = value.lower().startswith("o") and not circuit.taps_solved
-            circuit.add(f"set controlmode={'off' if fixed else 'static'}", origin)
-            circuit.controls_off = fixed
+            circuit.set_control_mode(value.lower().startswith("o"), origin)
+        elif option == "cktmodel" and value.lower().startswith("p"):
+            circuit.findings.warn(
+                "The file is a positive-sequence model, so its powers are those of one phase"
+            )
         elif option in _PASSED_OPTIONS:
             circuit.add(f"set {option}={quote(value, origin)}", origin)
         elif option == "datapath":
             try:
                 self.folder = find(value, self.folder, origin)
             except InputError:
-                circuit.skipped["These folders do not exist here and were ignored"].append(value)
+                circuit.findings.note("These folders do not exist here and were ignored", value)
         elif option in ("object", "element"):
             circuit.select(*circuit.identify(value, origin))
         elif option is not None:
-            circuit.skipped["These options were ignored"].append(option)
+            circuit.findings.note("These options were ignored", option)
 
     def _switch(self, command: str, target: str, words: list[Word], origin: str) -> None:
         circuit = self.circuit
         kind, name = circuit.identify(target, origin)
-        if kind in LEFT_OUT:
-            return
-        if name != "*" and name not in circuit.names[kind]:
-            raise InputError(f"{origin}: {target} is not defined yet. Check its spelling.")
         if command in ("enable", "disable"):
             for each in circuit.names[kind] if name == "*" else [name]:
                 circuit.select(kind, each)
-                state = Word("enabled", str(command == "enable"))
-                circuit.edit([state], self.folder, origin)
+                circuit.edit([Word("enabled", str(command == "enable"))], self.folder, origin)
             return
         circuit.select(kind, name)
-        where = [str(int(number(word.value, origin))) for word in words[:2]] or ["1"]
-        circuit.add(" ".join([command, quote(circuit.active, origin), *where]), origin)
+        # The engine takes these two by position, whatever they are called.
+        where = [int(number(word.value, origin)) for word in words[:2]]
+        terminal, conductor = (*where, *(1, ALL_PHASES)[len(where) :])
+        circuit.switch(command, circuit.active, terminal, conductor, origin)
 
     def _read_map(self, name: str, latitude_first: bool, origin: str) -> None:
         try:
             path = find(name, self.folder, origin)
         except InputError:
-            self.circuit.skipped["No map: these coordinate files were not found"].append(name)
+            self.circuit.findings.note("No map: these coordinate files were not found", name)
             return
         coordinates = read_coordinates(path, self.files, origin)
         if not coordinates:
-            self.circuit.skipped["No map: these files have no rows of bus, x and y"].append(name)
+            self.circuit.findings.note("No map: these files have no rows of bus, x and y", name)
         for bus, (x, y) in coordinates.items():
             self.circuit.coordinates[bus] = (y, x) if latitude_first else (x, y)
 

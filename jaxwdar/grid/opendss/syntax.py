@@ -1,7 +1,9 @@
 """Splitting OpenDSS lines into words, and writing words back so that they stay words."""
 
+import math
+import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from jaxwdar.errors import InputError
@@ -14,9 +16,33 @@ _PLAIN = re.compile(r"""(?!["'(\[{@])(?:[^\s,=!/]|/(?!/))+""")
 # The engine would silently take the tail of kw=2,5 for the next property, the power factor.
 _DECIMAL_COMMA = re.compile(r"\b(\w+)\s*=\s*(-?\d+),\d+(?=\s|$)")
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "‘": "'", "’": "'", "−": "-", "\u200b": ""})
+# The engine's inline arithmetic: how many numbers each word takes, and what it makes of them.
+_OPERATORS: dict[str, tuple[int, Callable[..., float]]] = {
+    "+": (2, operator.add),
+    "-": (2, operator.sub),
+    "*": (2, operator.mul),
+    "/": (2, operator.truediv),
+    "^": (2, math.pow),
+    "pi": (0, lambda: math.pi),
+    "sqr": (1, lambda x: x * x),
+    "sqrt": (1, math.sqrt),
+    "inv": (1, lambda x: 1 / x),
+    "exp": (1, math.exp),
+    "ln": (1, math.log),
+    "log10": (1, math.log10),
+    "sin": (1, lambda x: math.sin(math.radians(x))),
+    "cos": (1, lambda x: math.cos(math.radians(x))),
+    "tan": (1, lambda x: math.tan(math.radians(x))),
+    "asin": (1, lambda x: math.degrees(math.asin(x))),
+    "acos": (1, lambda x: math.degrees(math.acos(x))),
+    "atan": (1, lambda x: math.degrees(math.atan(x))),
+    "atan2": (2, lambda y, x: math.degrees(math.atan2(y, x))),
+}
 
 
 class Word(NamedTuple):
+    """One value of a command, without its quotes or brackets."""
+
     name: str
     """Lower case; empty for a value given by position."""
     value: str
@@ -42,6 +68,7 @@ def statements(text: str, file: str) -> Iterator[tuple[str, list[Word]]]:
 
 
 def split(line: str) -> list[Word]:
+    """The words of one line, up to any comment."""
     words: list[Word] = []
     name, position = "", 0
     while position < len(line) and not line.startswith(("!", "//"), position):
@@ -75,19 +102,48 @@ def quote(value: str, origin: str) -> str:
 
 
 def number(value: str, origin: str) -> float:
+    """A finite number, written plainly or in reverse Polish notation, such as `4.16 3 sqrt /`.
+
+    Raises:
+        InputError: `value` is neither. The message starts with `origin`.
+    """
     try:
-        result = float(value)
-    except ValueError:
-        result = float("nan")
-    if not abs(result) < float("inf"):
+        result = _evaluate(fields(value.lower()))
+    except (ArithmeticError, TypeError, ValueError):
+        result = math.nan
+    if not math.isfinite(result):
         raise InputError(f"{origin}: {value[:60]!r} is not a number. Write it like 12.47.")
     return result
 
 
+def _evaluate(words: list[str]) -> float:
+    stack: list[float] = []
+    for word in words:
+        if word == "swap":
+            stack[-2:] = stack[:-3:-1]
+        elif word in _OPERATORS:
+            count, function = _OPERATORS[word]
+            start = max(len(stack) - count, 0)
+            stack[start:] = [function(*stack[start:])]
+        else:
+            stack.append(float(word))
+    # The engine would take the last of several numbers, and so read 2,5 as 5.
+    (result,) = stack
+    return result
+
+
+def entries(array: str) -> list[str]:
+    """The entries of an array, each of which may be bracketed arithmetic."""
+    if _CLOSERS.keys().isdisjoint(array):
+        return fields(array)
+    return [word.value for word in split(array) if word.value]
+
+
 def fields(line: str) -> list[str]:
-    """The entries of an array, or of one row of a data file."""
+    """The cells of one row of a data file, or of an array of plain words."""
     return [field.strip("\"'") for field in line.replace(",", " ").split()]
 
 
 def comment(text: str) -> str:
+    """`text` as a comment of one line."""
     return "! " + "".join(letter if letter.isprintable() else " " for letter in text)

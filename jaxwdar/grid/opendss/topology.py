@@ -2,19 +2,24 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
-from itertools import pairwise
+from collections.abc import Iterable, Iterator
+from itertools import pairwise, permutations
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU
 
-from jaxwdar.grid.feeder import GROUND, Script
+from jaxwdar.errors import InputError
+from jaxwdar.grid.feeder import GROUND, Bus, Port, Script
 from jaxwdar.grid.notes import some
 from jaxwdar.grid.opendss.elements import Passive, Source
 
 PHASES = (1, 2, 3)
+# A node below this share of its bus's voltage at no load is a neutral, or has only stray coupling.
+ENERGISED_PU = 0.3
+# Two legs of a split-phase service are further apart than this many times their own voltage.
+SPLIT_PHASE_RATIO = 1.9
 # A listed base stands for a nameplate voltage within this ratio, as 0.4 kV does for 0.433.
 # It stops short of 2/√3, so that a listed 0.24 kV is not taken for a 120 V winding's base.
 BASE_MATCH = 1.12
@@ -43,19 +48,26 @@ def supplied(size: int, passives: list[Passive], sources: list[Source]) -> np.nd
         elif len(nodes) > 1:
             pairs += zip(nodes[0].tolist(), nodes[1].tolist(), strict=True)
     labels = components(size, pairs)
-    fed = np.concatenate([source.element.nodes.ravel() for source in sources])
+    fed = np.concatenate([source.element.nodes[source.element.closed] for source in sources])
     return np.isin(labels, labels[fed[fed != GROUND]])
 
 
-def zones(buses: list[str], passives: list[Passive]) -> dict[str, int]:
-    """Label buses so that those joined without a transformer share a label."""
-    index = {bus: k for k, bus in enumerate(buses)}
+def zones(bus_of: list[str], passives: list[Passive], volts: np.ndarray) -> dict[str, int]:
+    """Label buses so that those whose phases are joined without a transformer share a label.
+
+    `bus_of` and `volts` give each node's bus and its voltage at no load. Neutrals join nothing,
+    since those of two voltage levels are often bonded.
+    """
+    index = {bus: k for k, bus in enumerate(dict.fromkeys(bus_of))}
+    owner, highest = np.array([index[bus] for bus in bus_of]), np.zeros(len(index))
+    np.maximum.at(highest, owner, abs(volts))
+    is_phase = np.append(abs(volts) > ENERGISED_PU * highest[owner], False)
     pairs = (
         (index[element.buses[0]], index[element.buses[-1]])
         for element in passives
-        if not element.windings and element.closed.all(axis=0).any()
+        if not element.windings and (element.closed & is_phase[element.nodes]).all(axis=0).any()
     )
-    return dict(zip(buses, components(len(buses), pairs).tolist(), strict=True))
+    return dict(zip(index, components(len(index), pairs).tolist(), strict=True))
 
 
 def voltage_bases(
@@ -64,52 +76,94 @@ def voltage_bases(
     sources: list[Source],
     numbers: np.ndarray,
     script: Script,
-) -> tuple[dict[str, float], list[str]]:
-    """Line-to-neutral base volts of each supplied bus, carried from the source by nameplates.
+) -> tuple[dict[str, float], set[str]]:
+    """Line-to-neutral base volts of each connected bus, and the buses whose base is inferred.
 
-    The engine instead takes the listed base nearest to one node's voltage to ground, however far
-    off, which goes wrong where a level is not listed or the bus is not grounded.
+    Bases are carried from the source by nameplates. The engine instead takes the listed base
+    nearest to one node's voltage to ground, however far off, which goes wrong where a level is
+    not listed or the bus is not grounded.
+
+    Raises:
+        InputError: one of the user's own bases is near no level of the feeder.
     """
-    leaving = defaultdict(list)
-    # In a four-wire delta bank, the centre-tapped unit sets the voltage to neutral.
-    for element in sorted(passives, key=lambda element: -len(element.windings)):
-        for terminal in range(len(element.windings)):
-            leaving[zone[element.buses[terminal]]].append((element, terminal))
     nameplate = {zone[source.element.buses[0]]: source.base_volts for source in sources}
-    queue = list(nameplate)
-    for here in queue:
-        for element, terminal in leaving[here]:
-            for other, winding in enumerate(element.windings):
-                there = zone[element.buses[other]]
-                if there in nameplate:
-                    continue
-                queue.append(there)
-                ends = element.nodes[other]
-                between_phases = all(end != GROUND and numbers[end] in PHASES for end in ends)
-                line_to_line = element.phases > 1 or between_phases
-                nameplate[there] = 1000 * winding.kv / (math.sqrt(3) if line_to_line else 1)
-                if _ratio(winding.kv, element.windings[terminal].kv) < SAME_LEVEL:
-                    nameplate[there] = nameplate[here]
+    leaving: defaultdict[int, list[tuple[int, float | None]]] = defaultdict(list)
+    every = [*passives, *(source.element for source in sources)]
+    # What no transformer reaches, such as a neutral's own bus, takes a neighbour's base.
+    for links in (_transformer_links(passives, numbers), _other_links(every)):
+        for near, far, volts in links:
+            leaving[zone[near]].append((zone[far], volts))
+        queue = list(nameplate)
+        for here in queue:
+            for there, volts in leaving[here]:
+                if there not in nameplate:
+                    nameplate[there] = volts or nameplate[here]
+                    queue.append(there)
 
-    listed = [1000 * kv / math.sqrt(3) for kv in script.listed_kv if kv > 0]
-    bases, inferred = {}, []
+    bases, inferred, used = {}, set(), set()
     for bus, label in zone.items():
         if label not in nameplate:
             continue
-        volts = nameplate[label]
-        nearest = min(listed, key=lambda base: _ratio(base, volts), default=math.inf)
-        if bus in script.bus_base_volts:
-            bases[bus] = script.bus_base_volts[bus]
-        elif _ratio(nearest, volts) <= BASE_MATCH:
-            bases[bus] = nearest
-        else:
-            bases[bus] = volts
-            inferred.append(f"{volts * math.sqrt(3) / 1000:.4g} kV")
-        for kv in script.chosen_kv:
-            if _ratio(1000 * kv / math.sqrt(3), bases[bus]) <= BASE_MATCH:
-                bases[bus] = 1000 * kv / math.sqrt(3)
-    note = f"Voltage bases were inferred from the source and the transformers: {some(inferred)}."
-    return bases, [note] if inferred else []
+        listed = _matching(script.listed_kv, nameplate[label])
+        own = script.bus_base_volts.get(bus) or (listed and phase_volts(listed))
+        chosen = _matching(script.chosen_kv, own or nameplate[label])
+        bases[bus] = phase_volts(chosen) if chosen else own or nameplate[label]
+        used.add(chosen)
+        if not (chosen or own):
+            inferred.add(bus)
+    for kv in set(script.chosen_kv) - used:
+        raise InputError(
+            f"{script.source}: the voltage base {kv:g} kV is near none of the feeder's levels "
+            f"({some(map(line_kv, bases.values()))}). Give it in kV, line to line."
+        )
+    return bases, inferred
+
+
+def _transformer_links(
+    passives: list[Passive], numbers: np.ndarray
+) -> Iterator[tuple[str, str, float | None]]:
+    """Each pair of a transformer's buses, with the second's volts unless they are the first's."""
+    # In a four-wire delta bank, the centre-tapped unit sets the voltage to neutral.
+    for element in sorted(passives, key=lambda element: -len(element.windings)):
+        for near, far in permutations(range(len(element.windings)), 2):
+            kv = element.windings[far].kv
+            ends = element.nodes[1 if element.is_autotransformer else far]
+            between_phases = all(end != GROUND and numbers[end] in PHASES for end in ends)
+            volts = phase_volts(kv) if element.phases > 1 or between_phases else 1000 * kv
+            same = ratio(kv, element.windings[near].kv) < SAME_LEVEL
+            yield element.buses[near], element.buses[far], None if same else volts
+
+
+def _other_links(passives: list[Passive]) -> Iterator[tuple[str, str, float | None]]:
+    for element in passives:
+        for near, far in () if element.windings else permutations(element.buses, 2):
+            yield near, far, None
+
+
+def _matching(levels_kv: tuple[float, ...], volts: float) -> float | None:
+    """The level that stands for `volts` to neutral, if any does."""
+    nearest = min(levels_kv, key=lambda kv: ratio(phase_volts(kv), volts), default=0.0)
+    return nearest if ratio(phase_volts(nearest), volts) <= BASE_MATCH else None
+
+
+def phase_volts(kv: float) -> float:
+    """The volts to neutral of a three-phase level in kV."""
+    return 1000 * kv / math.sqrt(3)
+
+
+def line_kv(volts: float) -> str:
+    """Volts to neutral as an engineer names the level, such as "12.47 kV"."""
+    return f"{volts * math.sqrt(3) / 1000:.4g} kV"
+
+
+def nominal_volts(bus: Bus, port: Port, volts: np.ndarray) -> float:
+    """What a port of `bus` has across it at 1 p.u., given the node voltages at no load."""
+    start, end = port
+    if end in (GROUND, bus.neutral):
+        return bus.node_base(start)
+    apart = abs(volts[start] - volts[end]) > SPLIT_PHASE_RATIO * abs(volts[start])
+    split = bus.high_leg is not None or (apart and not bus.three_wire)
+    return bus.base_volts * (2 if split else math.sqrt(3))
 
 
 def is_ungrounded(factors: SuperLU, first: int, second: int) -> bool:
@@ -128,9 +182,10 @@ def high_leg(nodes: list[int], volts: np.ndarray) -> int | None:
     if len(nodes) != len(PHASES):
         return None
     *legs, high = sorted(nodes, key=lambda node: abs(volts[node]))
-    ratios = (_ratio(abs(volts[high]), math.sqrt(3) * abs(volts[leg])) for leg in legs)
+    ratios = (ratio(abs(volts[high]), math.sqrt(3) * abs(volts[leg])) for leg in legs)
     return high if max(ratios) < BASE_MATCH else None
 
 
-def _ratio(a: float, b: float) -> float:
+def ratio(a: float, b: float) -> float:
+    """The larger of two positive numbers over the smaller."""
     return max(a / b, b / a) if a > 0 and b > 0 else math.inf

@@ -82,7 +82,7 @@ PROPERTIES = {
     "capcontrol": (
         "element terminal capacitor type ptratio ctratio onsetting offsetting delay "
         "voltoverride vmax vmin delayoff deadtime ctphase ptphase vbus !eventlog !usermodel "
-        "!userdata pctminkvar reset !controlsignal basefreq enabled like "
+        "!userdata pctminkvar reset controlsignal basefreq enabled like "
     ),
     "regcontrol": (
         "transformer winding vreg band ptratio ctprim r x bus delay reversible revvreg revband "
@@ -116,7 +116,14 @@ PROPERTIES = {
     "xycurve": (
         "npts points yarray xarray csvfile sngfile dblfile x y xshift yshift xscale yscale like "
     ),
-    "tcc_curve": ("npts c_array t_array like "),
+    "invcontrol": (
+        "derlist mode combimode vvc_curve1 hysteresis_offset voltage_curvex_ref avgwindowlen "
+        "voltwatt_curve dbvmin dbvmax argralowv argrahiv dynreacavgwindowlen deltaq_factor "
+        "voltagechangetolerance varchangetolerance voltwattyaxis rateofchangemode lpftau "
+        "risefalllimit deltap_factor eventlog refreactivepower activepchangetolerance "
+        "monvoltagecalc monbus monbusesvbase voltwattch_curve wattpf_curve wattvar_curve "
+        "vv_refreactivepower pvsystemlist vsetpoint controlmodel basefreq enabled like "
+    ),
     "line": (
         "bus1 bus2 linecode length phases r1 x1 r0 x0 c1 c0 rmatrix xmatrix cmatrix switch rg "
         "xg rho geometry units spacing wires earthmodel cncables tscables b1 b0 seasons "
@@ -171,18 +178,21 @@ PROPERTIES = {
     ),
 }
 
-# Classes that are left out, and what that means for the study. The rest only observe the circuit.
+# Classes that are left out though they act on the circuit, and what that means for the study.
 _UNMODELLED = "this kind of device is not modelled"
 _NOT_RUN = "the control is not run, so its devices keep the output that the file gives them"
-LEFT_OUT = {
+ACTING = {
     "storage": "storage is taken as idle",
     "fault": "the study is of the healthy network",
     **dict.fromkeys(("invcontrol", "expcontrol", "gendispatcher", "storagecontroller"), _NOT_RUN),
     **dict.fromkeys(("upfccontrol", "espvlcontrol"), _NOT_RUN),
     **dict.fromkeys(("isource", "vccs", "upfc", "indmach012", "windgen", "generic5"), _UNMODELLED),
     **dict.fromkeys(("vsconverter", "gicsource", "gicline", "gictransformer"), _UNMODELLED),
+}
+LEFT_OUT = {
+    **ACTING,
     **dict.fromkeys(
-        ("monitor", "fmonitor", "energymeter", "sensor", "spectrum", "dynamicexp"),
+        ("monitor", "fmonitor", "energymeter", "sensor", "spectrum", "dynamicexp", "tcc_curve"),
         "it plays no part in the power flow",
     ),
     **dict.fromkeys(("tshape", "priceshape", "growthshape"), "the study brings its own series"),
@@ -191,6 +201,7 @@ LEFT_OUT = {
 
 @cache
 def split_words(words: str) -> tuple[str, ...]:
+    """The words of one of the lists above, without their marks."""
     return tuple(word.removeprefix(WITHHELD) for word in words.split())
 
 
@@ -205,4 +216,5 @@ def expand(word: str, words: str) -> str | None:
 
 
 def is_withheld(kind: str, name: str) -> bool:
+    """Whether the property `name` of the class `kind` is kept from the engine."""
     return f"{WITHHELD}{name} " in PROPERTIES[kind]

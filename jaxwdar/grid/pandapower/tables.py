@@ -23,6 +23,8 @@ _REMEDY = "Save the network with pandapower.to_json."
 
 @dataclass(frozen=True)
 class Row:
+    """One element. Its getters treat NaN and None as missing, and name it in their errors."""
+
     source: str
     table: str
     index: Any
@@ -61,6 +63,8 @@ class Row:
 
 @dataclass(frozen=True)
 class Tables:
+    """A network's rows, by the name of their table."""
+
     source: str
     frequency: Any
     rows: dict[str, list[Row]]
@@ -70,7 +74,11 @@ class Tables:
 
 
 def read_tables(network: Any) -> Tables:
-    """From the path of a `.json` file, or from a network object."""
+    """From the path of a `.json` file, or from a network object.
+
+    Raises:
+        InputError: it is not a pandapower network.
+    """
     if isinstance(network, str | os.PathLike):
         source = str(network)
         network = _parse(Files().read_text(Path(source), source), source)
