@@ -178,6 +178,9 @@ def test_a_weighted_point_clusters_like_so_many_copies(seed, count):
     theirs = hierarchy.fcluster(tree, count, "maxclust")[np.cumsum(copies) - 1]
     ours = ward_clusters(points, copies.astype(float), count)
     np.testing.assert_array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
+    # Equal points are the usual case on a feeder.
+    again = ward_clusters(np.repeat(points, copies, axis=0), np.ones(copies.sum()), count)
+    np.testing.assert_array_equal(again, np.repeat(ours, copies))
 
 
 @pytest.mark.slow

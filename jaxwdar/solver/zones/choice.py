@@ -153,20 +153,22 @@ def ward_clusters(
 
     Each step merges the two clusters that add least to the weighted sum of squares.
     """
+    from scipy.spatial import distance
+
     weight, cluster = weight.copy(), np.arange(len(weight))
-    squares = (points**2).sum(axis=1)
-    cost = np.nan_to_num(np.maximum(squares[:, None] + squares[None] - 2 * points @ points.T, 0))
+    cost = np.nan_to_num(distance.squareform(distance.pdist(points, "sqeuclidean")))
     cost *= weight[:, None] * weight[None] / (weight[:, None] + weight[None])
     np.fill_diagonal(cost, np.inf)
-    least = cost.min(axis=1)
+    nearest = cost.argmin(axis=1)
     for _ in range(len(weight) - count):
-        a = int(least.argmin())
-        b = int(cost[a].argmin())
-        stale = np.isfinite(least) & ((cost[a] == least) | (cost[b] == least))
+        a = int(cost[np.arange(len(cost)), nearest].argmin())
+        b = int(nearest[a])
         merged = (weight[a] + weight) * cost[a] + (weight[b] + weight) * cost[b]
-        cost[a] = cost[:, a] = (merged - weight * least[a]) / (weight[a] + weight[b] + weight)
+        cost[a] = cost[:, a] = (merged - weight * cost[a, b]) / (weight[a] + weight[b] + weight)
         cost[b] = cost[:, b] = np.inf
         weight[a] += weight[b]
         cluster[cluster == b] = a
-        least[stale] = cost[stale].min(axis=1)
+        # No other cluster's nearest changes: a merger is never nearer than both its parts.
+        stale = (nearest == a) | (nearest == b)
+        nearest[stale] = cost[stale].argmin(axis=1)
     return np.unique(cluster, return_inverse=True)[1]

@@ -30,7 +30,7 @@ BUDGET_PENALTY = 30.0
 MULTIPLIER_STEPS = 12
 INNER_STEPS = 50
 LEAST_SCALE = 0.3  # of a unit's share of the capacity, were it split by each unit's size alone
-NEAR = 0.15 * ROW_RANGE  # a row that has been this near its limit is in the working set
+NEAR = 0.15 * ROW_RANGE  # a row this near its limit is in the working set
 
 
 class Skeleton(NamedTuple):
@@ -165,7 +165,7 @@ def size_units(model: Skeleton, zone: Int[np.ndarray, " units"], start: Sizing) 
         near |= (over > -NEAR).any(axis=0)
         if not missed:
             found = _priced(tried._replace(prices=found.prices), over, spent, penalties)
-            steps += 1
+            near, steps = (over > -NEAR).any(axis=0) | found.prices.any(axis=0), steps + 1
     return found._replace(size=np.clip(found.size, model.g_min, model.g_max))
 
 
