@@ -1,7 +1,7 @@
 """From a network's sparse matrices to the arrays of the compiled flow."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -14,17 +14,18 @@ from jaxwdar.grid.controls.equipment import Controls
 from jaxwdar.grid.controls.inverter import Inverter
 from jaxwdar.grid.feeder import GROUND, Port
 from jaxwdar.grid.flow.curves import Law
-from jaxwdar.grid.flow.iteration import Response, SiteVolts
+from jaxwdar.grid.flow.iteration import Response
 from jaxwdar.grid.flow.kernel import ChunkSite, Fleet, Model, OutputRows, PortShares
 from jaxwdar.grid.flow.switching import Switching
-from jaxwdar.grid.flow.transfer import Dense, parts, solved, transfer
+from jaxwdar.grid.flow.transfer import Dense, parts, real_form, solved, transfer
 from jaxwdar.grid.limits import LimitRows
-from jaxwdar.grid.network import Network, Unit, incidence, port_base
+from jaxwdar.grid.network import Network, incidence, port_base
 
 # Conductors whose loadings agree to this many decimals at every probe are computed once.
 SAME_DECIMALS = 8
 PROBES = 4
 PROBE_SEED = 0
+SITES_KEPT = 64  # the latest, whose impedances need not be solved again
 
 
 class Assembly:
@@ -109,10 +110,12 @@ class Assembly:
                 switching,
                 self._units(),
                 self._existing(controls),
+                None if inverter is None else Law.of([inverter]),
             )
         )
         self.model: Model = jax.device_put(model)
         rows = sum(outputs.shape[0] for outputs in self._outputs.values())
+        self.site = lru_cache(SITES_KEPT)(self._site)
         self.numbers_per_point = 2 * (rows + extra**2) + len(alike) + len(row_phasor)
 
     @cached_property
@@ -131,44 +134,22 @@ class Assembly:
                 single[name] = Response(at_no_load.astype(jnp.float32), whole.single())
         return self.model._replace(**single)
 
-    def with_sites(
-        self, model: Model, sites: Sequence[Unit], tiles: np.ndarray, points: int, width: int
-    ) -> tuple[Model, ChunkSite]:
-        """What a chunk needs whose runs of `points` are at `sites[tiles]`, with `width` ports."""
-        own, tile = np.unique(tiles, return_inverse=True)
-        units = [sites[k] for k in own]
-        ports, share = _padded([unit.ports for unit in units], width, (GROUND, GROUND))
+    def _site(self, bus: str, own: tuple[Port, ...], width: int, rough: bool) -> ChunkSite:
+        """A connection across the ports `own`, padded to `width` of them."""
+        model = self.rough if rough else self.model
+        ports, share = _padded([own], width, (GROUND, GROUND))
         rows = self._stack(incidence(ports, len(self._network.feeder.nodes)))
         injected = rows.T.toarray().astype(complex)
         volts, adjoint = (self._factors.solve(injected, trans) for trans in "NT")
-
-        def coupling(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
-            by_site = parts(values).astype(dtype).reshape(len(values), 2, len(own), width)
-            return by_site.swapaxes(2, 3)[..., tile]
-
-        def by_point(values: np.ndarray) -> np.ndarray:
-            return np.repeat(values.reshape(len(own), width)[tile].T, points, axis=1)
-
-        responses = {}
-        for name, outputs in self._outputs.items():
-            part = getattr(model, name)
-            per_amp = coupling(outputs @ volts, part.at_no_load.dtype)
-            responses[name] = part._replace(per_site_amp=per_amp)
-        among = (rows @ volts).reshape(len(own), width, len(own), width)
-        itself = np.einsum("sksj->jsk", among).reshape(width, -1)
-        per_amp = coupling(np.vstack([self._inputs @ adjoint, itself]), np.dtype(float))
+        coupling = {
+            name: Dense(real_form(outputs @ volts).astype(getattr(model, name).at_no_load.dtype))
+            for name, outputs in self._outputs.items()
+        }
         # A port that is only padding carries no power, and may have any voltage but zero.
-        at_no_load = parts(by_point(np.where(share.ravel() > 0, rows @ self._no_load, 1)))
-        law = None if self._inverter is None else self._site_law
-        per_volt = by_point(self._per_volt(units, width))
-        across = SiteVolts._make((at_no_load, per_amp))
-        site = ChunkSite._make((across, by_point(share), per_volt, law))
-        return model._replace(**responses), site
-
-    @cached_property
-    def _site_law(self) -> Law:
-        assert self._inverter is not None
-        return Law.of([self._inverter])
+        at_no_load = parts(np.where(share[0] > 0, rows @ self._no_load, 1))
+        impedance = Dense(real_form(np.hstack([(self._inputs @ adjoint).T, rows @ volts])))
+        across = Response._make((at_no_load, impedance, None))
+        return ChunkSite._make((across, coupling, share.T, self._per_volt(bus, own, width)))
 
     def _stack(self, *blocks: sparse.sparray) -> sparse.csr_array:
         """Rows over the nodes, with or without the extra ones, as one matrix over them all."""
@@ -193,13 +174,13 @@ class Assembly:
                 blocks += [rows, sparse.csr_array((width - rows.shape[0], 1))]
         return self._stack(*blocks)
 
-    def _per_volt(self, units: Sequence[Unit], width: int) -> np.ndarray:
-        """Units × width: what the inverter's curves read for a volt across each port."""
-        feeder, found = self._network.feeder, np.zeros((len(units), width))
-        for row, unit in enumerate(units if self._inverter else ()):
-            bus = feeder.buses[unit.bus]
-            level = self._inverter.per_unit(bus.base_volts) if self._inverter else 1.0
-            found[row, : len(unit.ports)] = [level / port_base(feeder, bus, p) for p in unit.ports]
+    def _per_volt(self, name: str, ports: tuple[Port, ...], width: int) -> np.ndarray:
+        """Width × 1: what a new inverter's curves read for a volt across each port."""
+        feeder, found = self._network.feeder, np.zeros((width, 1))
+        if self._inverter is not None:
+            bus = feeder.buses[name]
+            bases = np.array([port_base(feeder, bus, port) for port in ports])
+            found[: len(ports), 0] = self._inverter.per_unit(bus.base_volts) / bases
         return found
 
     def _fleet(
@@ -216,7 +197,8 @@ class Assembly:
         if self._inverter is None or not units:
             return None
         ports = [unit.ports for unit in units]
-        per_volt = self._per_volt(units, max(map(len, ports)))[..., None]
+        width = max(map(len, ports))
+        per_volt = np.stack([self._per_volt(unit.bus, unit.ports, width) for unit in units])
         return self._fleet([self._inverter], ports, per_volt, np.empty(0, int), np.empty((0, 1)))
 
     def _existing(self, controls: Controls) -> Fleet | None:

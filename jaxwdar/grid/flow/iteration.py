@@ -2,7 +2,7 @@
 
 With `Z` the impedance between the ports and `s` their power, the port voltages `w` solve
 `w = w₀ + Z conj(s / w)`. The ports are those of the loads and units, then those of the switching
-devices, then those of the point's own site, if it has one.
+devices, then those of the chunk's own site, if it has one.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxwdar.grid.flow.curves import Inverters, Lag
 from jaxwdar.grid.flow.switching import Compensation, Setting, Switching
-from jaxwdar.grid.flow.transfer import Phasors, Transfer, squared
+from jaxwdar.grid.flow.transfer import Dense, Phasors, Transfer, squared
 from jaxwdar.grid.linear import MAX_ITERATIONS
 
 TOLERANCE_PU = 1e-8
@@ -27,42 +27,20 @@ MOST_OVERSTATED = 20
 PATIENCE = 25
 MAX_CONTROL_ITERATIONS = 200
 
-# Neighbouring points share a site in runs, which are called tiles.
-Coupling = Float[Array, "rows 2 site_ports tiles"]
-
 
 class Response(NamedTuple):
     """Phasors as an affine function of the port currents."""
 
     at_no_load: Float[Array, "rows 2"]
     transfer: Transfer
-    per_site_amp: Coupling | None = None
+    from_site: Dense | None = None
 
     def __call__(self, currents: Phasors) -> Phasors:
         currents = currents.astype(self.at_no_load.dtype)
         values = self.at_no_load[..., None] + self.transfer(currents)
-        if self.per_site_amp is None:
+        if self.from_site is None:
             return values
-        width, tiles = self.per_site_amp.shape[2:]
-        tiled = values.reshape(len(values), 2, tiles, currents.shape[-1] // tiles)
-        for port, amps in enumerate(currents[-width:].reshape(width, 1, 2, tiles, -1)):
-            ohms = self.per_site_amp[:, :, port, :, None]
-            tiled += ohms[:, :1] * amps + ohms[:, 1:] * jnp.stack([-amps[:, 1], amps[:, 0]], 1)
-        return tiled.reshape(values.shape)
-
-
-class SiteVolts(NamedTuple):
-    """The voltages across the ports of each point's own site."""
-
-    at_no_load: Float[Array, "site_ports 2 points"]
-    per_amp: Coupling
-
-    def __call__(self, currents: Phasors) -> Phasors:
-        tiled = currents.reshape(len(currents), 2, self.per_amp.shape[-1], -1)
-        (rr, ri), (ir, ii) = jnp.einsum(
-            "pakt,pbth->abkth", self.per_amp, tiled, precision="highest"
-        )
-        return self.at_no_load + jnp.stack([rr - ii, ri + ir], 1).reshape(self.at_no_load.shape)
+        return values + self.from_site(currents[-self.from_site.columns :])
 
 
 class FlowIterate(NamedTuple):
@@ -76,15 +54,14 @@ class Equations(NamedTuple):
     """One chunk's flow, but for the devices' positions."""
 
     ports: Response
-    site: SiteVolts | None
+    site: Response | None
     power: Phasors
     inverters: tuple[Inverters, ...]
 
     @property
     def no_load(self) -> Phasors:
-        own = self.ports.at_no_load
-        volts = jnp.broadcast_to(own[..., None], (*own.shape, self.power.shape[-1]))
-        return volts if self.site is None else jnp.concatenate([volts, self.site.at_no_load])
+        own = jnp.concatenate([part.at_no_load for part in (self.ports, self.site) if part])
+        return jnp.broadcast_to(own[..., None], self.power.shape)
 
     def start(self, switching: Switching | None = None) -> FlowIterate:
         volts = self.no_load

@@ -14,13 +14,12 @@ from jaxwdar.grid.flow.iteration import (
     TOLERANCE_PU,
     Equations,
     Response,
-    SiteVolts,
     iterate,
     settle,
 )
 from jaxwdar.grid.flow.results import ControlState, Extremes, Flow
 from jaxwdar.grid.flow.switching import Switching
-from jaxwdar.grid.flow.transfer import Phasors, as_complex, rows_of, squared
+from jaxwdar.grid.flow.transfer import Dense, Phasors, as_complex, rows_of, squared
 from jaxwdar.grid.limits import RATING_SCALE
 
 # Measured: the older emitters compile the flow in two thirds of the time, and it runs no slower.
@@ -88,15 +87,18 @@ class Model(NamedTuple):
     switching: Switching | None
     units: Fleet | None
     existing: Fleet | None
+    law: Law | None
+    """That of new units, wherever they are."""
 
 
 class ChunkSite(NamedTuple):
-    """The connection that each point has of its own."""
+    """A further connection, which one run of points has of its own."""
 
-    volts: SiteVolts
-    share: Float[Array, "site_ports points"]
-    per_volt: Float[Array, "site_ports points"]
-    law: Law | None
+    volts: Response
+    coupling: dict[str, Dense]
+    """What its currents add to each of the model's responses."""
+    share: Float[Array, "site_ports 1"]
+    per_volt: Float[Array, "site_ports 1"]
 
 
 class Chunk(NamedTuple):
@@ -112,14 +114,14 @@ class Chunk(NamedTuple):
 
 
 @cache
-def compiled() -> Callable[..., PyTree]:
-    """`run`, compiled with the options that this release of XLA knows."""
+def compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`run` or `run_sites`, compiled with the options that this release of XLA knows."""
     options = CPU_OPTIONS if jax.default_backend() == "cpu" else {}
     try:
         jax.jit(lambda: 0, compiler_options=options)()
     except jax.errors.JaxRuntimeError:
         options = {}
-    return jax.jit(run, static_argnames=("layout", "summary"), compiler_options=options)
+    return jax.jit(function, static_argnames=("layout", "summary"), compiler_options=options)
 
 
 def run(
@@ -131,7 +133,7 @@ def run(
     layout: OutputRows,
     summary: Summary,
 ) -> PyTree:
-    """The summary of the chunk's flow, with the points on the first axis."""
+    """The summary of the chunk's flow, with the points on the last axis."""
     dtype = model.ports.at_no_load.dtype
     equations, controls = _equations(model, chunk, site), ControlState()
     cast = jax.tree.map(lambda a: a.astype(dtype) if a.dtype == float else a, equations[1:])
@@ -153,8 +155,34 @@ def run(
     flow = _outputs(model, layout, solved.currents, solved.converged)
     if model.switching is not None or equations.inverters:
         flow = flow._replace(controls=controls)
-    found = summary(flow, None if chunk.hour is None else chunk.hour[:, 0], data)
-    return jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), found)
+    return summary(flow, None if chunk.hour is None else chunk.hour[:, 0], data)
+
+
+def run_sites(
+    model: Model,
+    chunk: Chunk,
+    sites: ChunkSite,
+    acting: Bool[Array, ""],
+    data: PyTree,
+    layout: OutputRows,
+    summary: Summary,
+) -> PyTree:
+    """`run` for a chunk whose points are in equal runs, one for each of the stacked `sites`."""
+
+    def at_site(points: Chunk, site: ChunkSite) -> PyTree:
+        coupled = {
+            name: getattr(model, name)._replace(from_site=coupling)
+            for name, coupling in site.coupling.items()
+        }
+        return run(model._replace(**coupled), points, site, acting, data, layout, summary)
+
+    count = len(sites.share)
+    if count == 1:  # a loop under `vmap` copies its whole state at each trip
+        return at_site(chunk, jax.tree.map(lambda a: a[0], sites))
+    runs = jax.tree.map(lambda a: a.reshape(count, len(a) // count, a.shape[1]), chunk)
+    return jax.tree.map(
+        lambda a: jax.lax.collapse(a, -2), jax.vmap(at_site, out_axes=-2)(runs, sites)
+    )
 
 
 def _equations(model: Model, chunk: Chunk, site: ChunkSite | None) -> Equations:
@@ -168,10 +196,10 @@ def _equations(model: Model, chunk: Chunk, site: ChunkSite | None) -> Equations:
             power += model.by_unit(jnp.concatenate([p, q]))
     else:
         own = 1000 * site.share[:, None] * jnp.stack([p, q], axis=1)
-        if site.law is not None:
+        if model.law is not None:
             assert chunk.kva is not None
             ports = len(power) + jnp.arange(len(own))[None]
-            placed = (site.law, ports, site.share[None], site.per_volt[None])
+            placed = (model.law, ports, site.share[None], site.per_volt[None])
             groups.append(Inverters(*placed, jnp.maximum(p, 0), chunk.kva.T))
             own = jnp.zeros_like(own)
         power = jnp.concatenate([power, own])

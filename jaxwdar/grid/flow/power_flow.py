@@ -1,6 +1,7 @@
 """The batched three-phase AC power flow."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
@@ -23,8 +24,9 @@ from jaxwdar.model.arrays import on_accelerator, per_block
 
 # The fewest points in a chunk, and the most on a CPU. Each size of chunk is compiled.
 CHUNK_POINTS = (32, 1024)
-# A site's points go through the flow in runs of this many, which share its impedances.
-TILE_POINTS = 8
+# A site's points go through the flow in runs of one of these lengths, which share its impedances.
+RUN_POINTS = (8, 32)
+SITE_PORTS = 3  # sites are padded to at least this many, so that they share one program
 
 
 class PowerFlow:
@@ -118,9 +120,10 @@ class PowerFlow:
         """Flows in which each site in turn is the only new connection. The network's units are off.
 
         Args:
-            sites: Any places on the feeder, such as `place_units(feeder, buses).units`.
+            sites: Any places on the feeder, such as `place_units(feeder, buses).units`. One may
+                be listed several times.
             p: kW at the site, broadcast to (sites, points). New load is negative.
-            q: kvar, likewise. Points are solved in runs of 8 for each site.
+            q: kvar, likewise. It is quickest if each site has a multiple of 32 points in all.
             load: (hours, loads) in kW.
             hour: Each point's row of `load`, broadcast to (sites, points). By default, every row.
             summary: A JAX function `(flow, hour, data)` that says what to keep. It gets a `Flow`
@@ -148,19 +151,22 @@ class PowerFlow:
         own = jax.tree.map(lambda a: np.broadcast_to(a, shape), own)
         hourly = (given.load, given.positions, given.clock)
         hourly = jax.tree.map(lambda a: np.broadcast_to(a, (len(load), a.shape[-1])), hourly)
-        padded = (shape[0], math.ceil(shape[1] / TILE_POINTS) * TILE_POINTS)
         assembly, data = self._assembly(for_sites=True), jax.device_put(data)
-        model, width = assembly.rough if rough else assembly.model, max(len(u.ports) for u in sites)
+        model = assembly.rough if rough else assembly.model
+        width = max(SITE_PORTS, *(len(site.ports) for site in sites))
+        order, run = _in_runs(sites, shape[1])
 
         def solve(index: np.ndarray) -> PyTree:
-            site, point = np.divmod(index, padded[1])
-            chunk = jax.tree.map(lambda a: a[site, np.minimum(point, shape[1] - 1), None], own)
+            site, point = np.unravel_index(index, shape)
+            chunk = jax.tree.map(lambda a: a[site, point, None], own)
             load, positions, clock = jax.tree.map(lambda a: a[chunk.hour[:, 0]], hourly)
             chunk = chunk._replace(load=load, positions=positions, clock=clock)
-            coupled, at = assembly.with_sites(model, sites, site[::TILE_POINTS], TILE_POINTS, width)
-            return kernel.compiled()(coupled, chunk, at, acting, data, assembly.layout, summary)
+            each = [assembly.site(sites[k].bus, sites[k].ports, width, rough) for k in site[::run]]
+            stacked = jax.tree.map(lambda *parts: np.stack(parts), *each)
+            arguments = (model, chunk, stacked, acting, data, assembly.layout, summary)
+            return kernel.compiled(kernel.run_sites)(*arguments)
 
-        return jax.tree.map(lambda a: a[:, : shape[1]], self._in_chunks(solve, padded, assembly))
+        return _in_chunks(solve, order, shape, assembly.numbers_per_point)
 
     def _at_units(
         self,
@@ -192,9 +198,10 @@ class PowerFlow:
         def solve(index: np.ndarray) -> PyTree:
             points = np.unravel_index(index, solved)
             chunk = jax.tree.map(lambda a: a[points], given)
-            return kernel.compiled()(model, chunk, None, acting, None, assembly.layout, summary)
+            arguments = (model, chunk, None, acting, None, assembly.layout, summary)
+            return kernel.compiled(kernel.run)(*arguments)
 
-        found = self._in_chunks(solve, solved, assembly)
+        found = _in_chunks(solve, np.arange(math.prod(solved)), solved, assembly.numbers_per_point)
         if solved == shape:
             return found
         return jax.tree.map(lambda a: a[: math.prod(shape)].reshape(shape + a.shape[1:]), found)
@@ -228,22 +235,34 @@ class PowerFlow:
         hours = np.asarray(0.0 if clock is None else clock, float)[..., None] % 24
         return Chunk._make((*chunk[:4], positions, hours, None))
 
-    def _in_chunks(
-        self, solve: Callable[[np.ndarray], PyTree], shape: tuple[int, ...], assembly: Assembly
-    ) -> PyTree:
-        """Solve each chunk of flat indices into `shape`, and gather the results in that shape."""
-        count, (fewest, most) = math.prod(shape), CHUNK_POINTS
-        room = per_block(assembly.numbers_per_point)
-        if on_accelerator():
-            # Powers of two bound the number of sizes that are compiled.
-            size = max(min(2 ** (count - 1).bit_length(), 2 ** (room.bit_length() - 1)), fewest)
-        else:
-            size = fewest if count <= fewest else min(max(room // fewest, 1) * fewest, most)
-        results = None
-        for start in range(0, count, size):
-            solved = solve(np.minimum(np.arange(start, start + size), count - 1))
-            if results is None:
-                results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), solved)
-            for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):
-                whole[start : start + size] = np.asarray(part)[: count - start]
-        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
+
+def _in_runs(sites: Sequence[Unit], points: int) -> tuple[np.ndarray, int]:
+    """The flat indices of sites × points, in runs that each have one site, and the runs' length."""
+    groups = defaultdict(list)
+    for index, site in zip(np.arange(len(sites) * points).reshape(-1, points), sites, strict=True):
+        groups[site.ports].append(index)
+    short, long = RUN_POINTS
+    run = long if len(sites) * points > len(groups) * (long - short) else short
+    whole = map(np.concatenate, groups.values())
+    return np.concatenate([np.pad(own, (0, -len(own) % run), "edge") for own in whole]), run
+
+
+def _in_chunks(
+    solve: Callable[[np.ndarray], PyTree], order: np.ndarray, shape: tuple[int, ...], numbers: int
+) -> PyTree:
+    """Solve the flat indices in `order` chunk by chunk, and gather the results in `shape`."""
+    (fewest, most), room = CHUNK_POINTS, per_block(numbers)
+    if on_accelerator():
+        # Powers of two bound the number of sizes that are compiled.
+        size = max(min(2 ** (len(order) - 1).bit_length(), 2 ** (room.bit_length() - 1)), fewest)
+    else:
+        size = fewest if len(order) <= fewest else min(max(room // fewest, 1) * fewest, most)
+    results, count = None, math.prod(shape)
+    for index in np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size):
+        # Left to XLA, this turn would be fused into the summary, which it can slow threefold.
+        solved = jax.tree.map(lambda a: np.moveaxis(np.asarray(a), -1, 0), solve(index))
+        if results is None:
+            results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), solved)
+        for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):
+            whole[index] = part
+    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)

@@ -9,7 +9,7 @@ Phasors are real arrays of (rows, 2, points): a real and an imaginary part, with
 points side by side in memory.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -37,9 +37,12 @@ class Dense(NamedTuple):
     def rows(self) -> int:
         return len(self.matrix) // 2
 
+    @property
+    def columns(self) -> int:
+        return self.matrix.shape[1] // 2
+
     def __call__(self, currents: Phasors) -> Phasors:
-        own = currents[: self.matrix.shape[1] // 2]
-        return _product(self.matrix, own)
+        return _product(self.matrix, currents[: self.columns])
 
     def single(self) -> "Dense":
         """In 32 bits."""
@@ -121,7 +124,7 @@ def transfer(
         # In a tight mesh nearly every node may be a separator, and nothing is gained.
         if 0 < np.mean(cut.node == SEPARATOR) < 1 - 1 / BLOCK_OVERHEAD:
             return _blocks(matrix, inputs, outputs, bus, cut)
-    return Dense(_real(solved(splu(sparse.csc_array(matrix, dtype=complex)), outputs, inputs)))
+    return Dense(real_form(solved(splu(sparse.csc_array(matrix, dtype=complex)), outputs, inputs)))
 
 
 def _blocks(
@@ -171,10 +174,10 @@ def _blocks(
     each = sparse.eye_array(len(between), format="csr")
     return Blocks(
         jax.device_put(gathered),
-        _real(passed[..., :wide]),
+        real_form(passed[..., :wide]),
         jax.device_put(boundary),
         transfer(schur, each, each, bus[between]),
-        _real(down),
+        real_form(down),
         jax.device_put((cut.output * tall + output_slot).astype(np.int32)),
     )
 
@@ -191,11 +194,11 @@ def _one_hot(index: np.ndarray, width: int) -> sparse.csr_array:
     return sparse.eye_array(width, format="csr")[index]
 
 
-def _real(matrix: np.ndarray) -> Array:
+def real_form(matrix: np.ndarray) -> Any:
     """A complex matrix as the real one that acts on `Phasors`: real products are far quicker."""
     *batch, tall, wide = matrix.shape
     columns = [np.stack([part.real, part.imag], axis=-2) for part in (matrix, 1j * matrix)]
-    return jax.device_put(np.stack(columns, axis=-1).reshape(*batch, 2 * tall, 2 * wide))
+    return np.stack(columns, axis=-1).reshape(*batch, 2 * tall, 2 * wide)
 
 
 def _product(matrix: Array, phasors: Array) -> Array:
