@@ -23,6 +23,7 @@ from jaxwdar.model.problem import Problem  # noqa: E402
 from jaxwdar.solver.api import solve  # noqa: E402
 from jaxwdar.solver.settings import Options  # noqa: E402
 from jaxwdar.solver.solution import Solution  # noqa: E402
+from jaxwdar.solver.zones.grouping import Zones  # noqa: E402
 
 if TYPE_CHECKING:
     from jaxwdar.report.saving import save_results
@@ -56,6 +57,7 @@ __all__ = [
     "Problem",
     "Solution",
     "Study",
+    "Zones",
     "assess",
     "audit",
     "check",

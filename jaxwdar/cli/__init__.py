@@ -11,6 +11,7 @@ from jax.errors import JaxRuntimeError
 
 from jaxwdar import __version__
 from jaxwdar.cli import assess, check, export, sweep, tune
+from jaxwdar.cli.closing import with_next_command
 from jaxwdar.cli.console import BAD_INPUT, INTERRUPTED, say, speaking
 from jaxwdar.errors import InputError
 
@@ -32,13 +33,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in COMMANDS:
         command.register(commands)
+    words = list(sys.argv[1:] if argv is None else argv)
     try:
         with speaking():
-            words = list(sys.argv[1:] if argv is None else argv)
             args = parser.parse_args(words, argparse.Namespace(words=words))
             return args.run(args)
     except InputError as error:
-        say(f"error: {error}")
+        # Only `assess` takes every setting that a remedy may name.
+        remedy = error.remedy if words[:1] == ["assess"] or "quick" not in error.remedy else {}
+        say(with_next_command(f"error: {error}", words, remedy))
         return BAD_INPUT
     except (MemoryError, JaxRuntimeError) as error:
         if isinstance(error, JaxRuntimeError) and not _EXHAUSTED.search(str(error)):

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-from jaxwdar.cli.closing import closing_text, deliver
+from jaxwdar.cli.closing import closing_text, deliver, with_next_command
 from jaxwdar.cli.console import EXIT_CODES, say
 from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_from
 from jaxwdar.cli.progress import ProgressBar
@@ -32,5 +32,5 @@ def run(args: argparse.Namespace) -> int:
     if speaks:
         deliver(assessment, folder, closing_text(assessment))
         if assessment.message:
-            say(assessment.message)
+            say(with_next_command(assessment.message, args.words, assessment.remedy))
     return EXIT_CODES[assessment.status]

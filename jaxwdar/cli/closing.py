@@ -1,13 +1,24 @@
 """The closing table of an assessment."""
 
+import shlex
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 from jaxwdar.cli.console import say, show, table
 from jaxwdar.report import answer
 from jaxwdar.report.saving import Found, save_in
 from jaxwdar.results import tables
-from jaxwdar.results.files import audit_figures
+from jaxwdar.results.files import audit_figures, flags_of
 from jaxwdar.results.folder import ResultsFolder
 from jaxwdar.study.assessment import Assessment
-from jaxwdar.study.wording import amount, correction_text, counted, planner_slopes, relief_text
+from jaxwdar.study.wording import (
+    amount,
+    correction_text,
+    counted,
+    planner_slopes,
+    relief_text,
+    zones_note,
+)
 
 RELIEFS_SHOWN = 5
 UNITS_SHOWN = 20
@@ -20,6 +31,13 @@ def deliver(found: Found, folder: ResultsFolder, text: str) -> None:
     show(f"\nResults are in {folder.shown}; open report.html")
     for warning in found.warnings:
         say(f"warning: {warning}")
+
+
+def with_next_command(message: str, words: Sequence[str], remedy: Mapping[str, Any]) -> str:
+    """A message that ends with the user's own command, changed as `remedy` says."""
+    if not remedy:
+        return message
+    return f"{message}\nRun this next:\n  {shlex.join(['jaxwdar', *words, *flags_of(remedy)])}"
 
 
 def closing_text(found: Assessment) -> str:
@@ -42,6 +60,7 @@ def _heading(found: Assessment) -> list[str]:
         f"{counted(found.iterations, 'iteration')} and {found.seconds:.1f} s",
         f"  {tables.settings_text(found.case)}",
         *(f"  {label}" for label in found.labels),
+        *(f"  {note}" for note in zones_note(found.case.problem.n_units, found.zone_count)),
     ]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxwdar.cli.closing import deliver
+from jaxwdar.cli.closing import deliver, with_next_command
 from jaxwdar.cli.console import EXIT_CODES, say, table
 from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_settings
 from jaxwdar.cli.progress import ProgressBar
@@ -14,7 +14,7 @@ from jaxwdar.errors import InputError
 from jaxwdar.results.folder import ResultsFolder
 from jaxwdar.results.sweep import sweep_answer, sweep_rows
 from jaxwdar.study.assessment import labels_of
-from jaxwdar.study.search.points import correction_note, values_text
+from jaxwdar.study.search.points import values_text, walk_notes
 from jaxwdar.study.search.sweep import MOST_POINTS, SWEPT, Sweep, sweep
 from jaxwdar.study.study_file import load_study
 
@@ -54,7 +54,8 @@ def run(args: argparse.Namespace) -> int:
         deliver(found, folder, _closing_text(found))
         if found.status == "infeasible":
             first = found.points[0]
-            say(f"At {values_text(first, tuple(found.values))}: {first.message}")
+            message = f"At {values_text(first, tuple(found.values))}: {first.message}"
+            say(with_next_command(message, args.words, first.remedy))
     return EXIT_CODES[found.status]
 
 
@@ -85,7 +86,7 @@ def _numbers(name: str, item: str) -> list[float]:
 
 
 def _closing_text(found: Sweep) -> str:
-    notes = [*labels_of(found.case), *correction_note(found.case)]
+    notes = [*labels_of(found.case), *walk_notes(found.case, found.points)]
     lines = [f"{found.case.name}: a sweep of {', '.join(found.values)}"]
     lines += [f"  {note}" for note in notes]
     return "\n".join([*lines, "", *table(sweep_rows(found), left=0), "", *sweep_answer(found)])

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxwdar.cli.closing import deliver, out_of_sample_lines
+from jaxwdar.cli.closing import deliver, out_of_sample_lines, with_next_command
 from jaxwdar.cli.console import EXIT_CODES, say, table
 from jaxwdar.cli.flags import add_device_flags, add_study_flags, start_devices, study_from
 from jaxwdar.cli.progress import ProgressBar
@@ -15,7 +15,7 @@ from jaxwdar.results.folder import ResultsFolder
 from jaxwdar.results.tuning import history_rows, verdict
 from jaxwdar.study.assessment import labels_of
 from jaxwdar.study.search.goal import DEFAULT_VIOLATIONS, Goal
-from jaxwdar.study.search.points import correction_note
+from jaxwdar.study.search.points import walk_notes
 from jaxwdar.study.search.tune import Tuning, tune
 
 NUMBERS = {
@@ -59,7 +59,8 @@ def run(args: argparse.Namespace) -> int:
     if speaks:
         deliver(found, folder, _closing_text(found))
         if not found.met:
-            say(verdict(found)[0])
+            remedy = found.history[-1].remedy if found.best is None else {}
+            say(with_next_command(verdict(found)[0], args.words, remedy))
     return EXIT_CODES[found.status]
 
 
@@ -73,7 +74,7 @@ def _bound(item: str) -> tuple[str, tuple[float, float]]:
 
 
 def _closing_text(found: Tuning) -> str:
-    notes = [*labels_of(found.case), *found.notes, *correction_note(found.case)]
+    notes = [*labels_of(found.case), *found.notes, *walk_notes(found.case, found.history)]
     lines = [f"{found.case.name}: tuning {', '.join(found.goal.vary)}"]
     lines += [*(f"  {note}" for note in notes), "", *table(history_rows(found), left=0)]
     if found.met and found.chosen is not None and found.chosen.test is not None:

@@ -10,6 +10,7 @@ from jaxwdar.study.wording import amount, counted, percent, worth_text
 from jaxwdar.text import listed
 
 NAMED_UNITS = 3
+NAMED_LIMITING = 8
 BUILT = 0.01  # a unit smaller than this share of the mean gets, in effect, no PV
 UNIT_PHRASES = {
     "budget": "the curtailment budget of {}",
@@ -75,7 +76,9 @@ def _common_size(found: Assessment) -> str | None:
 
 
 def spread(found: Assessment) -> str:
-    """How unequal the sizes are, where the allocation leaves them free."""
+    """How unequal the sizes are; or, where all share one size, which units hold it back."""
+    if found.limiting_units:
+        return f"The customers that limit it: {listed(found.limiting_units, NAMED_LIMITING)}."
     sizes = np.array(list(found.capacities.values()))
     if _common_size(found) is not None or len(sizes) < 2 or not sizes.sum() > 0:
         return ""
@@ -120,7 +123,7 @@ def _where(found: Assessment) -> str:
     if not built:
         return "No candidate gets any PV."
     if (each := _common_size(found)) is not None:
-        return f"{each}."
+        return f"{each}. {spread(found)}".strip()
     names = listed([f"{name} ({amount(sizes[name])} kW)" for name in built], NAMED_UNITS)
     where = f"At {len(built):,} of {counted(len(sizes), 'candidate')}: {names}."
     return f"{where} {spread(found)}".strip()

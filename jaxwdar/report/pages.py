@@ -18,7 +18,7 @@ from jaxwdar.results.tuning import history_rows, verdict
 from jaxwdar.study import wording
 from jaxwdar.study.assessment import Assessment, labels_of
 from jaxwdar.study.case import Case
-from jaxwdar.study.search.points import correction_note, values_text
+from jaxwdar.study.search.points import values_text, walk_notes
 from jaxwdar.study.search.sweep import Sweep
 from jaxwdar.study.search.tune import Tuning
 from jaxwdar.study.settings import as_list, is_path
@@ -64,7 +64,7 @@ def sweep_page(found: Sweep, command: str) -> str:
         found,
         command,
         varied=names,
-        notes=correction_note(found.case),
+        notes=walk_notes(found.case, found.points),
         title=f"{found.case.name}: a sweep of {', '.join(names)}",
         answer=sweep_answer(found),
         curves=search_charts.curves(found),
@@ -83,7 +83,7 @@ def tuning_page(found: Tuning, command: str) -> str:
         found,
         command,
         varied=names,
-        notes=[*found.notes, *correction_note(found.case)],
+        notes=[*found.notes, *walk_notes(found.case, found.history)],
         title=f"{found.case.name}: {outcome}",
         answer=verdict(found),
         history=search_charts.history(found),

@@ -15,7 +15,19 @@ Found = Assessment | Sweep | Tuning
 
 
 def save_results(found: Found, out: str | os.PathLike[str] | None = None) -> Path:
-    """Replace a results folder with that of an assessment, a sweep or a tuning; returns it."""
+    """Write a results folder, with its report. An earlier one is replaced whole.
+
+    Args:
+        found: What `assess`, `sweep` or `tune` returned.
+        out: The folder. By default the study's `out`, or else `results`.
+
+    Returns:
+        The folder's absolute path.
+
+    Raises:
+        InputError: The folder holds an input or a file that jaxwdar did not write, or cannot be
+            written. Finished results are then kept beside it, and the message says where.
+    """
     study = found.case.study
     folder = ResultsFolder(study.out if out is None else out, study.input_paths)
     save_in(folder, found)

@@ -20,6 +20,7 @@ from jaxwdar.text import listed
 
 POLICY_VERSION = 1
 POLICY_ARRAYS = ("capacity_kw", "p_cur0", "q0", "alpha_p_g", "alpha_p_d", "alpha_q_g", "alpha_q_d")
+SAMPLES, NETWORK = ("eta", "load"), ("u0", "du_dp", "du_dload")
 FORECAST = "forecast"
 
 
@@ -75,19 +76,39 @@ def stored_policy(folder: Path) -> tuple[Case, Policy]:
         raise InputError(
             f"{folder}: a script needs a feeder's whole year. Assess it without --quick."
         )
-    inputs = {"eta", "load", "du_dp", "du_dload", "u0"}
-    solved = read_arrays(folder / "problem.npz", inputs)
-    for name in sorted(inputs):
-        now, then = getattr(case.problem, name), solved.get(name, np.array(np.nan))
-        if now.shape != then.shape or not np.allclose(now, then, rtol=1e-6, atol=1e-12):
-            raise InputError(
-                f"{folder}: the inputs have changed since it was solved ('{name}' differs). "
-                "Assess the study again."
-            )
+    solved = read_arrays(folder / "problem.npz", {*SAMPLES, *NETWORK})
+    if name := _changed(case, solved):
+        raise InputError(
+            f"{folder}: the inputs have changed since it was solved ('{name}' differs). "
+            "Assess the study again."
+        )
     stored = read_arrays(folder / "policy.npz", None)
     if stored.get("format_version") != POLICY_VERSION or not stored.keys() >= {*POLICY_ARRAYS}:
         raise InputError(f"{folder}: policy.npz is not of this release. Assess the study again.")
     return case, Policy(**{name: stored[name] for name in POLICY_ARRAYS})
+
+
+def _changed(case: Case, solved: dict[str, np.ndarray]) -> str:
+    """The first array of a stored problem that the case does not bear out; empty if none."""
+    from scipy.spatial import KDTree
+
+    assert case.site is not None
+    if missing := {*SAMPLES, *NETWORK} - solved.keys():
+        return min(missing)
+    # Releases screen the voltages differently, so each stored row is sought among them all.
+    today = {name: np.asarray(getattr(case.site.linear, name)) for name in NETWORK}
+    marks = [
+        np.column_stack([arrays[name].reshape(len(arrays["u0"]), -1).sum(1) for name in NETWORK])
+        for arrays in (today, solved)
+    ]
+    scale = np.abs(marks[0]).max(axis=0) + np.finfo(float).tiny
+    rows = KDTree(marks[0] / scale).query(np.nan_to_num(marks[1] / scale))[1]
+    now = {name: getattr(case.problem, name) for name in SAMPLES}
+    for name, array in (now | {name: today[name][rows] for name in NETWORK}).items():
+        then = solved[name]
+        if array.shape != then.shape or not np.allclose(array, then, rtol=1e-6, atol=1e-12):
+            return name
+    return ""
 
 
 def hour_index(case: Case, text: str) -> int:

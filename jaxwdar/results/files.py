@@ -2,7 +2,7 @@
 
 import dataclasses
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from jaxwdar.study.assessment import Assessment, OutOfSample, Replay, labels_of
 from jaxwdar.study.case import Case, problem_size
 from jaxwdar.study.settings import MODEL_KEYS, as_list, is_path
 from jaxwdar.study.study_file import study_text
-from jaxwdar.study.wording import planner_slopes
+from jaxwdar.study.wording import planner_slopes, zones_note
 from jaxwdar.study.writing import write_csv, write_json
 
 FORMAT_VERSION = 1
@@ -79,6 +79,15 @@ def repeat_command(final: Path, verb: str, flags: Sequence[str] = ()) -> str:
     return shlex.join(["jaxwdar", verb, f"{folder}/study.toml", *flags, "--out", f"{folder}-again"])
 
 
+def flags_of(settings: Mapping[str, Any]) -> list[str]:
+    """The command-line words that give these settings."""
+    words = []
+    for key, value in settings.items():
+        flag = f"--{'no-' * (value is False)}{key.replace('_', '-')}"
+        words += [flag] if isinstance(value, bool) else [flag, str(value)]
+    return words
+
+
 def summary(assessment: Assessment) -> dict[str, Any]:
     """The contents of `summary.json`."""
     case = assessment.case
@@ -97,8 +106,11 @@ def summary(assessment: Assessment) -> dict[str, Any]:
             dataclasses.asdict(relief) | {"hours": len(relief.hours)}
             for relief in assessment.reliefs
         ],
+        "zones": assessment.zone_count,
+        "limiting_units": assessment.limiting_units,
+        "remedy": assessment.remedy,
         "warnings": assessment.warnings,
-        "notes": case.notes,
+        "notes": [*zones_note(case.problem.n_units, assessment.zone_count), *case.notes],
     }
     if assessment.sensitivities is not None:
         document["sensitivities"] = assessment.sensitivities
@@ -163,6 +175,8 @@ def _write_capacities(path: Path, assessment: Assessment) -> None:
         "status": [assessment.status] * count,
         "data": ["synthetic" if case.synthetic else "supplied"] * count,
     }
+    if zones := assessment.unit_zones:
+        columns["zone"] = list(zones.values())
     write_csv(path, list(columns), zip(*columns.values(), strict=True))
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jaxwdar.results.files import summary_head, write_study
 from jaxwdar.results.tables import Rows, depth_text, load_caveat
-from jaxwdar.study.search.points import Point, correction_note, values_text, write_points
+from jaxwdar.study.search.points import Point, values_text, walk_notes, write_points
 from jaxwdar.study.search.sweep import Sweep
 from jaxwdar.study.wording import amount, counted, percent
 from jaxwdar.study.writing import write_json
@@ -21,7 +21,7 @@ def write_sweep(found: Sweep, draft: Path, final: Path) -> None:
         "iterations": sum(point.iterations for point in found.points),
         "seconds": found.seconds,
         "warnings": found.warnings,
-        "notes": [*correction_note(found.case), *found.case.notes],
+        "notes": [*walk_notes(found.case, found.points), *found.case.notes],
     }
     write_json(draft / "summary.json", document)
     write_study(found.case, draft, final)

@@ -13,7 +13,7 @@ from jaxwdar.results.files import (
 from jaxwdar.results.sweep import point_cells
 from jaxwdar.results.tables import Rows
 from jaxwdar.study.search.goal import Goal, figures_text
-from jaxwdar.study.search.points import Point, correction_note, values_text, write_points
+from jaxwdar.study.search.points import Point, values_text, walk_notes, write_points
 from jaxwdar.study.search.tune import CAPACITY_WINDOW, Tuning, meets, outcome_text
 from jaxwdar.study.wording import amount, counted
 from jaxwdar.study.writing import write_json
@@ -50,7 +50,7 @@ def write_tuning(found: Tuning, draft: Path, final: Path) -> None:
         "iterations": sum(point.iterations for point in found.history),
         "seconds": found.seconds,
         "warnings": found.warnings,
-        "notes": [*found.notes, *correction_note(found.case), *found.case.notes],
+        "notes": [*found.notes, *walk_notes(found.case, found.history), *found.case.notes],
     }
     write_json(draft / "summary.json", document)
     write_study(found.case, draft, final)

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxwdar.errors import InputError
 from jaxwdar.study.assess import solver_options
-from jaxwdar.study.case import Case, problem_size
+from jaxwdar.study.case import problem_size
+from jaxwdar.study.effort import needed_bytes, shortfall
 from jaxwdar.study.limits.existing import allowance_warning, existing_violations
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study
@@ -19,21 +20,37 @@ if TYPE_CHECKING:
     from jaxwdar.grid import Network
 
 FORMAT_VERSION = 1
-# Beyond these the problem is not built: that would take minutes and gigabytes.
+# Beyond these the problem is not built: that would take a minute and gigabytes.
 MOST_LOADS = 500
 MOST_VOLTAGES_BY_UNITS = 250_000
 
 
 def check(source: Any, **settings: Any) -> dict[str, Any]:
-    """What `jaxwdar check --json` prints. Only inputs that cannot be read raise `InputError`."""
+    """Read a study's inputs and say what was understood. Nothing is solved or written.
+
+    Args:
+        source: As for `assess`.
+        **settings: As for `assess`.
+
+    Returns:
+        What `jaxwdar check --json` prints: the `feeder`, its `candidates` with their bounds in kW,
+        its voltages in p.u. `without_pv`, the `solar`, `load` and `samples` that were read, the
+        size of the `problem`, and the `notes` and `warnings`.
+
+    Raises:
+        InputError: An input cannot be read. One that can be read but not assessed is a warning.
+    """
     study = load_study(source, **settings)
     if is_problem(study.source):
+        from jaxwdar.solver.memory import estimate_bytes
+
         case = prepare(study)
+        needed = estimate_bytes(case.problem, solver_options(study))
         bounds = zip(case.unit_names, case.problem.g_min, case.problem.g_max, strict=True)
         found = {
             "source": case.name,
             "candidates": [{"name": name, "min_kw": a, "max_kw": b} for name, a, b in bounds],
-            "problem": _size(case),
+            "problem": problem_size(case.problem) | {"memory_bytes": needed},
             "notes": ["A problem file is solved as it is: every sample is a training sample."],
             "warnings": [],
         }
@@ -52,21 +69,19 @@ def _check_feeder(study: Study) -> dict[str, Any]:
     g_min, g_max = feeders.size_bounds(study, network, network.feeder.load_nominal)
     notes = [*feeders.assumptions(study, network), *network.feeder.routine_notes, *told.notes]
     warnings = [*network.feeder.warnings, *told.warnings]
-    size: dict[str, Any] = {
-        "units": len(network.units),
-        "loads": len(network.feeder.loads),
-        "voltages": len(network.voltages),
-        "hours": told.samples.get("hours"),
-        "samples": told.samples.get("train_years"),
-    }
+    sizes = feeders.sizes_of(network, told)
+    size = {key: getattr(sizes, key) for key in ("units", "loads", "voltages", "hours", "samples")}
+    memory = {"memory_bytes": needed_bytes(study, sizes)} if sizes.units and sizes.hours else {}
     no_pv = {"at_nominal_load": _without_pv(network, network.feeder.load_kw[None])}
     if not network.units:
         warnings.append("No load is energised, so there is no candidate. Name buses: --candidates.")
     elif size["loads"] > MOST_LOADS or size["voltages"] * size["units"] > MOST_VOLTAGES_BY_UNITS:
-        warnings.append(
-            "The problem is very large, so it was not built, and its rows are counted before "
-            "screening. Name fewer --candidates, and fewer buses to --watch."
+        notes.append(
+            "The problem is large, so it was not built: its voltages are counted before screening, "
+            "and only the nominal load is checked for violations."
         )
+        if lacking := shortfall(study, sizes):
+            warnings.append(lacking.message)
     else:
         try:
             case = feeders.build_case(study, network, study.v_min, study.v_max)
@@ -74,7 +89,7 @@ def _check_feeder(study: Study) -> dict[str, Any]:
             warnings.append(f"The inputs were read, but cannot be assessed as they are. {error}")
         else:
             assert case.site is not None
-            network, size, notes = case.site.network, _size(case), list(case.notes)
+            network, size, notes = case.site.network, problem_size(case.problem), list(case.notes)
             g_min, g_max = case.problem.g_min, case.problem.g_max
             no_pv["in_first_year"] = _without_pv(network, case.problem.load[0])
             warnings += allowance_warning(case, study.params) or [
@@ -91,17 +106,10 @@ def _check_feeder(study: Study) -> dict[str, Any]:
         ],
         "without_pv": no_pv,
         **dataclasses.asdict(told),
-        "problem": size,
+        "problem": size | memory,
         "notes": notes,
         "warnings": [warning for warning in warnings if warning],
     }
-
-
-def _size(case: Case) -> dict[str, int]:
-    from jaxwdar.solver.memory import estimate_bytes
-
-    needed = estimate_bytes(case.problem, solver_options(case.study))
-    return problem_size(case.problem) | {"memory_bytes": needed}
 
 
 def _feeder(network: "Network") -> dict[str, Any]:

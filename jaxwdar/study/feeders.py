@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxwdar.errors import InputError
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.problem import Problem
 from jaxwdar.study.case import Case, Site
+from jaxwdar.study.effort import Sizes, shortfall
 from jaxwdar.study.limits.existing import with_allowance
 from jaxwdar.study.settings import LIMIT_KINDS, Study, is_path
 from jaxwdar.study.sources import BUILTIN_LOAD, is_builtin, resized
@@ -112,6 +114,8 @@ def build_case(
     """Make the samples, linearise at their mean, and keep the rows that can bind."""
     samples = feeder_samples(study, network.feeder, validation_share)
     train, test, nominal = samples.train, samples.test, samples.load_nominal
+    if lacking := shortfall(study, sizes_of(network, samples.description)):
+        raise InputError(f"{source_name(study, network)}: {lacking.message}", remedy=lacking.remedy)
     linear = _linearise(study, network, train.load.mean(axis=(0, 1)))
     network = linear.network
     g_min, g_max = size_bounds(study, network, nominal)
@@ -122,10 +126,7 @@ def build_case(
         np.min([part.load.min(axis=(0, 1)) for part in parts], axis=0),
         np.max([part.load.max(axis=(0, 1)) for part in parts], axis=0),
     )
-    kept, exempted = _limited_voltages(study, linear, ranges, (v_min, v_max))
-    thermal = "thermal" in (study.limits or ())
-    for_rows = grid.without_losses(linear) if thermal or study.export_kw is not None else linear
-    limits = grid.limit_rows(for_rows, ranges, thermal=thermal, export_kw=study.export_kw)
+    kept, limits, stiff = _screened(study, linear, ranges, (v_min, v_max))
     further = ("z0", "dz_dp", "dz_dq", "dz_dload") if limits.rows else ()
     problem = Problem(
         **{name: getattr(linear, name)[kept] for name in ("u0", "du_dp", "du_dq", "du_dload")},
@@ -150,12 +151,25 @@ def build_case(
             *assumptions(study, network),
             *network.feeder.routine_notes,
             *linear.notes,
-            *exempted,
+            *_exempt(
+                "The source holds {} near a voltage limit, and PV can hardly move them", stiff
+            ),
             *told.notes,
         ),
-        warnings=(*network.feeder.warnings, *told.warnings),
+        warnings=(
+            *network.feeder.warnings,
+            *told.warnings,
+            *_exempt("No candidate's current flows in {}", (x.element for x in limits.exempt)),
+        ),
     )
     return with_allowance(case, study.params)
+
+
+def sizes_of(network: "grid.Network", told: "series.Description") -> Sizes:
+    """The sizes of a study, before its problem is built."""
+    feeder = network.feeder
+    counts = map(len, (network.units, feeder.loads, network.voltages, feeder.conductors))
+    return Sizes(*counts, *(told.samples[key] for key in ("hours", "train_years", "test_years")))
 
 
 def source_name(study: Study, network: "grid.Network") -> str:
@@ -190,7 +204,7 @@ def assumptions(study: Study, network: "grid.Network") -> list[str]:
             )
         if study.watch is None:
             notes.append(
-                f"Every energised node below the source is watched: {len(network.voltages)} "
+                f"Every energised node below the source is monitored: {len(network.voltages)} "
                 "voltages (--watch)."
             )
         if study.series.hours is None:
@@ -209,19 +223,30 @@ def assumptions(study: Study, network: "grid.Network") -> list[str]:
     ]
 
 
-def _limited_voltages(
+def _screened(
     study: Study, linear: "grid.LinearModel", ranges: "grid.Ranges", band: tuple[float, float]
-) -> tuple[np.ndarray, list[str]]:
-    """The watched voltages that the problem holds, and a note of any that are exempt."""
+) -> tuple[np.ndarray, "grid.LimitRows", list[str]]:
+    """The monitored voltages and further rows that can bind, and the voltages that are exempt."""
     slack = np.inf if study.existing_violations == "no-worse" else LIMITS["network"]
     exempt = grid.held_by_source(linear, ranges, *band, slack)
-    kept = np.flatnonzero(grid.screen_voltages(linear, ranges, *band, exempt))
-    names = [linear.network.voltages[k].name for k in np.flatnonzero(exempt)]
-    note = (
-        f"The source holds {listed(names)} near a voltage limit, and PV can hardly move them, so "
-        "they do not limit it. The AC test still watches them."
+    kept = np.flatnonzero(grid.screen_voltages(linear, ranges, *band, exempt, lean=True))
+    thermal = "thermal" in (study.limits or ())
+    limits = grid.limit_rows(
+        grid.without_losses(linear) if thermal or study.export_kw is not None else linear,
+        ranges,
+        thermal=thermal,
+        export_kw=study.export_kw,
+        lean=True,
+        slack=slack,
     )
-    return kept, [note] if names else []
+    return kept, limits, [linear.network.voltages[k].name for k in np.flatnonzero(exempt)]
+
+
+def _exempt(reason: str, names: Iterable[str]) -> list[str]:
+    """A sentence on the limits that PV cannot move, if there are any."""
+    places = listed(list(dict.fromkeys(names)))
+    ending = "so they do not limit PV. The AC test still monitors them."
+    return [f"{reason.format(places)}, {ending}"] if places else []
 
 
 @functools.lru_cache(maxsize=1)

@@ -67,6 +67,17 @@ def relief_text(relief: Relief) -> str:
     return text + (f" ({'; '.join(remarks)})" if remarks else "")
 
 
+def zones_note(units: int, zones: int | None) -> list[str]:
+    """What must be said of an answer that was found with zones."""
+    if not zones:
+        return []
+    return [
+        f"The {counted(units, 'unit')} share the policies of {counted(zones, 'zone')}. The answer "
+        "holds for every unit, but may be a few per cent short of the ungrouped one; --zones none "
+        "finds that, in more time and memory."
+    ]
+
+
 def correction_text(correction: Correction) -> str:
     verdict = "settled in" if correction.settled else "did not settle in"
     return (

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import shlex
 import sys
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import pytest
 import jaxwdar
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
+from jaxwdar.study import effort
 from jaxwdar.study.ac import correction, model_error
 from jaxwdar.study.limits.existing import mendable
 from jaxwdar.study.prepare import prepare
@@ -100,6 +102,8 @@ def test_an_existing_violation_is_named_with_its_remedies(run):
     assert (done.code, done.summary["status"]) == (3, "infeasible")
     for part in ("0.0100 p.u.: a.", "in 365 hours (", "--source-pu", "--v-max", "no-worse"):
         assert part in done.err
+    program, *words = shlex.split(done.err.splitlines()[-1])
+    assert program == "jaxwdar" and "before any PV" not in run(*words).err
     checked = run("check", "line.dss", *PASSIVE)
     assert checked.code == 0 and "before any PV" in checked.err
     assert run("assess", "line.dss", *PASSIVE, "--source-pu", 1).summary["capacity_kw"] > 4000
@@ -215,6 +219,28 @@ def test_the_worth_of_a_rating_with_and_without_the_derivative(run, monkeypatch,
     (limit,) = before["binding_limits"]
     for key in ("capacity_kw", "energy_kwh"):
         assert limit[key] == pytest.approx(after[key] - before[key], rel=0.02)
+
+
+def test_an_overloaded_default_rating_is_named_and_can_be_left_out(run):
+    resistive_line()
+    text = LINE.format(pu=1, rating="", load="a").replace("kw=0.001", "kw=9000")
+    Path("line.dss").write_text(text.replace("length=1", "length=0.2"))
+    stopped = run("assess", "line.dss", *PASSIVE, "--load-noise", 0)
+    assert stopped.code == 3 and stopped.err.rstrip().endswith("--no-default-ratings")
+    done = run(*shlex.split(stopped.err.splitlines()[-1])[1:])
+    assert done.code == 0 and done.summary["capacity_kw"] == pytest.approx(10000, rel=1e-3)
+
+
+def test_a_study_that_cannot_fit_is_refused_with_a_command_that_would(run, monkeypatch):
+    def needed(study, sizes):
+        return 1e9 if study.quick else 1e15
+
+    monkeypatch.setattr(effort, "needed_bytes", needed)
+    refused = run("assess", resistive_line(), *PASSIVE)
+    assert refused.code == 2 and "GB of memory" in refused.err
+    assert shlex.split(refused.err.splitlines()[-1])[1:] == [
+        *("assess", "line.dss", *map(str, PASSIVE), "--quick")
+    ]
 
 
 def test_check_says_what_was_understood_and_writes_nothing(run, village):

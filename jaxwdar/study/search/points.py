@@ -10,15 +10,16 @@ from jaxwdar import Solution
 from jaxwdar.errors import InputError
 from jaxwdar.model.params import PARAMETERS, Params
 from jaxwdar.solver.solution import Progress
+from jaxwdar.solver.zones.choice import rounded
 from jaxwdar.study.ac.correction import solve_case
-from jaxwdar.study.assess import solver_options
+from jaxwdar.study.assess import existing_stop, solver_options
 from jaxwdar.study.assessment import Assessment, Correction, OutOfSample, Replay
 from jaxwdar.study.case import Case
-from jaxwdar.study.limits.existing import allowance_warning, existing_violations, with_allowance
+from jaxwdar.study.limits.existing import allowance_warning, with_allowance
 from jaxwdar.study.limits.failures import infeasible_message, unconverged_message
 from jaxwdar.study.limits.shadow_prices import sensitivity_table
 from jaxwdar.study.settings import Study
-from jaxwdar.study.wording import counted
+from jaxwdar.study.wording import counted, zones_note
 from jaxwdar.study.writing import write_csv
 
 DEPTH_UNITS = {"voltage": "_pu", "thermal": "_percent", "export": "_kw", "other": ""}
@@ -37,6 +38,8 @@ class Point:
     correction: Correction | None
     sensitivities: dict[str, dict[str, float]] | None
     replay: OutOfSample | None  # in a sweep the test years; in a tuning the validation years
+    zone_count: int | None = None
+    remedy: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     @staticmethod
     def of(found: Assessment) -> "Point":
@@ -51,6 +54,8 @@ class Point:
             found.correction,
             found.sensitivities,
             found.test,
+            found.zone_count,
+            found.remedy,
         )
 
     @property
@@ -70,6 +75,8 @@ class Point:
         row |= {name: getattr(self, name) for name in figures}
         for output, slopes in (self.sensitivities or {}).items():
             row |= {f"d_{output}_d_{name}": slope for name, slope in slopes.items()}
+        if self.zone_count is not None:
+            row["zones"] = self.zone_count
         if self.correction is not None:
             row |= {"ac_rounds": self.correction.rounds, "ac_settled": self.correction.settled}
         if self.replay is not None:
@@ -84,13 +91,21 @@ class Point:
 
 
 class Walk:
-    """Solves a case again and again, from the last solution and its AC correction."""
+    """Solves a case again and again, from the last solution and its AC correction.
+
+    With `regroup`, each point has the zones that it would get alone. Otherwise the first point's
+    are kept, so that the answers lie on one smooth curve.
+    """
 
     def __init__(
-        self, case: Case, devices: int = 1, progress: Callable[[Progress], None] | None = None
+        self,
+        case: Case,
+        devices: int = 1,
+        progress: Callable[[Progress], None] | None = None,
+        regroup: bool = False,
     ) -> None:
         self.options = solver_options(case.study, devices)
-        self._case, self._progress = case, progress
+        self._case, self._progress, self._regroup = case, progress, regroup
         self._warm: Solution | None = None
 
     def solve(self, **values: Any) -> Assessment:
@@ -98,10 +113,16 @@ class Walk:
         study = self._case.study.replace(**values)
         params = study.params
         case = with_allowance(self._case.replace(study=study), params)
-        if study.existing_violations == "stop" and (message := existing_violations(case, params)):
-            return Assessment(case, "infeasible", message=message)
+        if stopped := existing_stop(case):
+            return stopped
+        moved = rounded(params) != rounded(self._case.study.params)
         case, solution, iterations, correction = solve_case(
-            case, params, self.options, warm=self._warm, progress=self._progress
+            case,
+            params,
+            self.options,
+            warm=self._warm,
+            progress=self._progress,
+            regroup=self._regroup and bool(moved),
         )
         status, message = str(solution.status), ""
         if status == "solved":
@@ -161,6 +182,12 @@ def correction_note(case: Case) -> list[str]:
         "Every point has its own AC correction, started from that of the point before, and "
         "violations are judged in AC. Slopes hold the correction fixed."
     ]
+
+
+def walk_notes(case: Case, points: Sequence[Point]) -> list[str]:
+    """What qualifies every point of a sweep or a tuning."""
+    count = max((point.zone_count or 0 for point in points), default=0)
+    return [*correction_note(case), *zones_note(case.problem.n_units, count)]
 
 
 def walk_warnings(case: Case, points: list[Point]) -> list[str]:

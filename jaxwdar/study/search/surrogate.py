@@ -21,9 +21,7 @@ from jaxwdar.model.arrays import Array
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.control_law import inverter_output, row_values
 from jaxwdar.series import SampleSet
-from jaxwdar.solver.api import checked
-from jaxwdar.solver.data import choose_form
-from jaxwdar.solver.implicit.derivative import differentiable
+from jaxwdar.solver.api import with_derivative
 from jaxwdar.study.assessment import Assessment, Replay
 from jaxwdar.study.case import Case
 from jaxwdar.study.out_of_sample import KINDS
@@ -101,10 +99,8 @@ def linearise(
     weights = np.stack([rank_weights(rank, hours.shape[1]) for rank in ranks.values()])
 
     def figures(values: dict[str, Array]) -> Array:
-        problem, moved = checked(case.problem, params.replace(**values))
-        # The derivative of `solve`, attached to the solution in hand instead of a second solve.
-        known = differentiable(lambda *given: given[-1], choose_form(problem, moved, options))
-        again = known(problem, moved, solution)
+        moved = params.replace(**values)
+        again = with_derivative(case.problem, moved, solution, options)
         return jnp.append(again.energy, (weights * ranked(moved, again.policy)).sum(axis=1))
 
     _, pull_back = jax.vjp(figures, {name: getattr(params, name) for name in goal.vary})

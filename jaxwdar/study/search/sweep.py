@@ -79,7 +79,7 @@ def sweep(
     for place, each in plan.items():
         if each.approach != approach:
             # Another approach is another program, and its optimum is far away.
-            approach, walk = each.approach, Walk(case, devices, progress)
+            approach, walk = each.approach, Walk(case, devices, progress, regroup=True)
         point = points[place] = _solve(walk, each)
         outcome = point.status if point.capacity_kw is None else f"{amount(point.capacity_kw)} kW"
         where = values_text(point, tuple(values))
