@@ -20,6 +20,8 @@ CONTROLS_OFF = -1
 HELD_PU = 1e-6
 MAX_KVAR_STEPS = 30
 SWEEPS_PER_STEP = 50
+# Near collapse a whole step overshoots, so shorter ones are tried in turn.
+STEP_SHARES = (1, 1 / 4, 1 / 16)
 # PV matters around noon, so that is when a control that follows the clock is read.
 _SETTLE = "set maxiterations=200 maxcontroliter=200 hour=12"
 # The engine's usual relief: below this voltage a load turns into an impedance.
@@ -61,7 +63,8 @@ def settle(engine: Engine, feeder: Feeder, load_kw: np.ndarray) -> Feeder:
             f"{script.source}: the power flow does not converge at {total:.6g} kW of load, "
             "so the taps cannot be settled. Check the size and unit of the loads."
         )
-    findings, kvars = Findings(), _hold_voltages(engine, feeder, holders)
+    findings = Findings()
+    kvars = _hold_voltages(engine, feeder, holders, findings)
     for name in each(engine.RegControls):
         bus = engine.RegControls.MonitoredBus().partition(".")[0].lower()
         if bus and bus not in feeder.buses:
@@ -100,7 +103,9 @@ def _voltage_holders(engine: Engine, feeder: Feeder) -> list[_VoltageHolder]:
     return holders
 
 
-def _hold_voltages(engine: Engine, feeder: Feeder, holders: list[_VoltageHolder]) -> list[float]:
+def _hold_voltages(
+    engine: Engine, feeder: Feeder, holders: list[_VoltageHolder], findings: Findings
+) -> list[float]:
     """The kvar that each generator gives, by projected Newton steps on the network's reactance.
 
     The engine's own iteration steps by the admittance of the generator's bus, and so hunts for
@@ -117,7 +122,18 @@ def _hold_voltages(engine: Engine, feeder: Feeder, holders: list[_VoltageHolder]
     target = np.array([holder.volts for holder in holders])
     # The engine's loads already hold this much, from an earlier settling.
     start = np.array([-holder.load.steady_kvar for holder in holders])
-    kvar, verb = start.copy(), "new"
+    kvar = start.copy()
+
+    def commands(verb: str, kvar: np.ndarray) -> list[str]:
+        return [
+            f"{verb} load.jaxwdar_kvar_{k}_{part} {properties} vlowpu=0"
+            for k, holder in enumerate(holders)
+            for part, properties in enumerate(
+                definitions(feeder, holder.load.ports, 0, start[k] - kvar[k])
+            )
+        ]
+
+    solves(engine, *commands("new", kvar), "set miniterations=20", "solve")
     for _ in range(MAX_KVAR_STEPS):
         solved = solved_volts(engine)
         error = target - mean @ abs(ports @ np.array([solved[node] for node in feeder.nodes]))
@@ -127,20 +143,20 @@ def _hold_voltages(engine: Engine, feeder: Feeder, holders: list[_VoltageHolder]
             step = left / max(volts_per_kvar[k, k], np.finfo(float).eps)
             kvar[k] = np.clip(kvar[k] + step, holder.min_kvar, holder.max_kvar)
         if (abs(volts_per_kvar @ (kvar - before)) <= HELD_PU * target).all():
+            return list(kvar.tolist())
+        steps = (before + share * (kvar - before) for share in STEP_SHARES)
+        good = next(
+            (q for q in steps if solves(engine, *commands("edit", q), "init", "solve")), None
+        )
+        if good is None:
+            kvar = before
             break
-        commands = [
-            f"{verb} load.jaxwdar_kvar_{k}_{part} {properties} vlowpu=0"
-            for k, holder in enumerate(holders)
-            for part, properties in enumerate(
-                definitions(feeder, holder.load.ports, 0, start[k] - kvar[k])
-            )
-        ]
-        verb = "edit"
-        if not solves(engine, *commands, "set miniterations=20", "solve"):
-            raise InputError(
-                f"{feeder.script.source}: the power flow does not converge while "
-                f"{holders[0].load.element} holds its voltage. Check its vpu, kv and maxkvar."
-            )
+        kvar = good
+    findings.warn(
+        "No kvar was found that holds the voltage of",
+        *(holder.load.name for holder in holders),
+        remedy="Check their vpu, kv and kvar limits, and the size of the loads.",
+    )
     return list(kvar.tolist())
 
 

@@ -92,8 +92,11 @@ def assemble(engine: Engine, script: Script) -> Feeder:
     rated = {conductor.element for conductor in conductors}
     for name in (branch.element for branch in branches if branch.element not in rated):
         if not name.startswith(("reactor.", "capacitor.")):
-            remedy = "Give a line or its wire data normamps, and a transformer normhkva."
-            findings.warn("These branches have no rating and are not limited", name, remedy=remedy)
+            findings.warn(
+                "These branches have no rating and are not limited",
+                name,
+                remedy="Give them normamps or normhkva, or in pandapower max_i_ka or in_ka.",
+            )
     banks = [e for e in passives if e.name.startswith("capacitor.") and len(set(e.buses)) == 1]
     return Feeder(
         name=PurePath(script.source).name,
