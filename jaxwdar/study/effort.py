@@ -1,8 +1,8 @@
 """What a study will take: its memory, from its sizes alone; and its time, from its first steps."""
 
 import logging
-import time
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,7 +124,7 @@ def with_forecast(
     def report(figures: Progress) -> None:
         if progress is not None:
             progress(figures)
-        seen.append((time.perf_counter(), int(figures.iteration)))
+        seen.append((perf_counter(), int(figures.iteration)))
         if len(seen) != TIMED_ITERATIONS[1]:
             return
         seconds, steps = np.subtract(seen[-1], seen[TIMED_ITERATIONS[0] - 1])

@@ -11,7 +11,14 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.study.assessment import Breach, OutOfSample, Replay
 from jaxwdar.study.case import Case
-from jaxwdar.study.limits.rows import UNITS, ac_excess, ac_places, beyond_limit, places_of_row
+from jaxwdar.study.limits.rows import (
+    UNITS,
+    ac_excess,
+    ac_places,
+    beyond_limit,
+    excess_by_loads,
+    places_of_row,
+)
 
 if TYPE_CHECKING:
     from jaxwdar.series import SampleSet
@@ -118,6 +125,11 @@ def _in_ac(
         of_kind, places = tolerated[case.row_kinds[row]], places_of_row(case, row)
         of_kind[:, places] = np.maximum(of_kind[:, places], extra[:, None])
     for kind, worst in found.items():
+        # A place that was screened out has no row, but has the same claim to an allowance.
+        over = np.flatnonzero((beyond[kind][year, hour] > tolerated[kind]).any(axis=0))
+        if len(over):
+            by_loads = excess_by_loads(case, params, kind, over)[hour]
+            tolerated[kind][:, over] = np.maximum(tolerated[kind][:, over], by_loads)
         excess = beyond[kind][year, hour] - tolerated[kind]
         worst.excess[year, hour], worst.place[year, hour] = excess.max(1), excess.argmax(1)
     return found

@@ -14,7 +14,7 @@ from jaxwdar.model.problem import Problem
 from jaxwdar.solver.binding import active_cuts, operating_points
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.case import BLOCK_ELEMENTS, Case
-from jaxwdar.study.limits.existing import out_of_reach, relaxation, worst_without_pv
+from jaxwdar.study.limits.existing import worst_without_pv
 from jaxwdar.study.limits.rows import ac_rows
 
 # In the fit of an hour, the points that bind count most, and so does the hour's brightest sun,
@@ -69,7 +69,6 @@ class Baseline(NamedTuple):
     constant: np.ndarray  # K
     slopes: np.ndarray  # (p, q and loads) × K
     worst: np.ndarray | None = None  # T × K
-    ignored: np.ndarray | None = None  # K
 
     def within(self, hours: np.ndarray) -> "Baseline":
         """The same in some of the hours."""
@@ -91,8 +90,7 @@ def baseline(case: Case, params: Params) -> Baseline:
     found = Baseline(np.asarray(rows.constant, np.float32), slopes)
     if case.allowance is None:
         return found
-    worst = worst_without_pv(case.problem, params, above=-AMPLE_ROOM)
-    return found._replace(worst=worst, ignored=out_of_reach(case))
+    return found._replace(worst=worst_without_pv(case.problem, params, above=-AMPLE_ROOM))
 
 
 def measure(
@@ -100,7 +98,7 @@ def measure(
 ) -> Measured:
     """Run the AC flow at the points, with the units following `policy`."""
     assert case.site is not None
-    flow, (constant, slopes, worst, ignored) = case.site.flow, known or baseline(case, params)
+    flow, (constant, slopes, worst) = case.site.flow, known or baseline(case, params)
     p, q = output_at(case.problem, policy, points.hour, points.eta, points.load)
 
     def compared(share: float, which: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
@@ -119,15 +117,13 @@ def measure(
             error[lost] = compared(share, lost)[1] / share**2
             lost = lost[np.isnan(error[lost].sum(axis=1))]
     error[lost] = 0
-    if case.allowance is not None and worst is not None and ignored is not None:
+    if case.allowance is not None and worst is not None:
         # Under "no-worse" the error that is there without PV must not break a limit by itself.
         tight = np.flatnonzero(worst.max(axis=0) > -AMPLE_ROOM)
         near = np.flatnonzero(worst.max(axis=1)[points.hour] > -AMPLE_ROOM)
         room = np.maximum(-worst[:, tight], 0)[points.hour[near]]
         error[np.ix_(near, tight)] -= np.fmax(compared(0.0, near)[1][:, tight] - room, 0)
-        relaxed = np.flatnonzero(case.allowance.any(axis=0) | ignored)
-        error[:, ignored] = 0
-        error[:, relaxed] -= relaxation(case, ignored)[:, relaxed][points.hour]
+        error[:, tight] -= case.allowance[:, tight][points.hour]
     return Measured(linear, error, converged)
 
 

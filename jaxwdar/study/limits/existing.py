@@ -25,7 +25,6 @@ HEADINGS = {
     "export": "Above the export limit",
 }
 PLACES_SHOWN = 6
-OUT_OF_THE_WAY = 0.1  # a whole rating
 MENDING = 0.5  # the share of the units' whole rating that a correction may claim for one row
 
 
@@ -41,32 +40,10 @@ def with_allowance(case: Case, params: Params) -> Case:
     np.maximum(allowance, 0, out=allowance)
     if case.allowance is None and not allowance.any():
         return case.replace(allowance=allowance)
-    offset = -relaxation(case.replace(allowance=allowance))
-    if case.allowance is not None:
-        offset += relaxation(case)
+    offset = -allowance if case.allowance is None else case.allowance - allowance
     if (held := problem.row_offset) is not None:
         offset = held + (offset[:, None] if held.ndim == 3 else offset)
     return case.replace(problem=problem.replace(row_offset=offset), allowance=allowance)
-
-
-def out_of_reach(case: Case) -> np.ndarray:
-    """The rows (K) of overloaded branches that carry no unit's current, under "no-worse"."""
-    problem, found = case.problem, np.zeros(case.problem.n_rows, bool)
-    if case.allowance is None or problem.dz_dp is None or problem.dz_dq is None:
-        return found
-    moved = np.hypot(problem.dz_dp, problem.dz_dq) @ problem.g_max
-    found[2 * problem.n_voltages :] = moved < LIMITS["network"]
-    return found & case.allowance.any(axis=0)
-
-
-def relaxation(case: Case, ignored: np.ndarray | None = None) -> np.ndarray:
-    """What "no-worse" takes off each row (T × K): its allowance, and more if it is out of reach.
-
-    All rows share one maximum. One that rests at its limit whatever the units do would take the
-    whole risk from the others, and leave the solver no interior to approach from.
-    """
-    ignored = out_of_reach(case) if ignored is None else ignored
-    return case.allowance + np.float32(OUT_OF_THE_WAY) * ignored
 
 
 def needs_no_pv(case: Case) -> bool:
@@ -96,20 +73,20 @@ def mendable(case: Case, params: Params, capacity: np.ndarray) -> Problem:
 
 def allowance_warning(case: Case, params: Params) -> list[str]:
     """What "no-worse" has relaxed, if anything."""
-    if case.allowance is None or not case.allowance.any():
+    if case.allowance is None:
         return []
     lines = _by_kind(case, params, case.allowance, np.arange(case.problem.n_hours))
-    opening = (
-        "Where the loads alone can break a limit, it is relaxed to the worst that they reach in "
-        "that hour, and violations are counted beyond that."
-    )
-    if (rows := np.flatnonzero(out_of_reach(case))).size:
-        places = listed(list(dict.fromkeys(case.row_places[row] for row in rows)))
+    if case.site is not None and (exempt := case.site.limits.exempt):
+        places = listed(list(dict.fromkeys(limit.element for limit in exempt)))
         lines.append(
             f"  No candidate's current flows in {places}, so they do not limit PV. The AC test "
             "still monitors them."
         )
-    return ["\n".join([opening, *lines])]
+    opening = (
+        "Where the loads alone can break a limit, it is relaxed to the worst that they reach in "
+        "that hour, and violations are counted beyond that."
+    )
+    return ["\n".join([opening, *lines])] if lines else []
 
 
 class Existing(NamedTuple):

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxwdar.model.box import Box
 from jaxwdar.model.params import Params
 from jaxwdar.study.case import Case
 
@@ -60,6 +61,26 @@ def ac_places(case: Case) -> dict[str, list[str]]:
     voltages = [voltage.name for voltage in case.site.network.voltages]
     elements = [conductor.element for conductor in case.site.network.feeder.conductors]
     return {"v_max": voltages, "v_min": voltages, "thermal": elements, "export": ["the substation"]}
+
+
+def excess_by_loads(case: Case, params: Params, kind: str, places: np.ndarray) -> np.ndarray:
+    """How far (T × places) the hour's box of loads takes some `ac_places` beyond their limit.
+
+    It is the linear model's figure, in `UNITS`; and zero for a kind whose every place has a row.
+    """
+    assert case.site is not None
+    linear, box = case.site.linear, Box.around(np.asarray(case.problem.load))
+    if kind in ("v_max", "v_min"):
+        sign, slopes = 1 if kind == "v_max" else -1, linear.du_dload[places].T
+        squared = linear.u0[places] + box.centre @ slopes + sign * box.half_width @ abs(slopes)
+        return sign * (np.sqrt(np.maximum(squared, 0)) - getattr(params, kind))
+    if kind != "thermal":
+        return np.zeros((case.problem.n_hours, len(places)))
+    loading, loads = linear.network.feeder.loading[places], slice(2 * case.problem.n_units, None)
+    slopes = (loading @ linear.dvolts)[:, loads].T
+    centre = loading @ linear.volts + (box.centre - linear.point[loads]) @ slopes
+    along = (slopes * np.exp(-1j * np.angle(centre.sum(axis=0)))).real
+    return 100 * (abs(centre) + box.half_width @ abs(along) - 1)
 
 
 def places_of_row(case: Case, row: int) -> list[int]:
