@@ -3,8 +3,11 @@
 Everything here is differentiable, in the policy and in the parameters.
 """
 
+from typing import TypeAlias
+
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.model.box import Box, own_load
@@ -13,12 +16,27 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 
+Sun: TypeAlias = Float[Array, "years hours"]
+Loads: TypeAlias = Float[Array, "years hours loads"]
+Output: TypeAlias = Float[Array, "years hours units"]
+
 
 @jax.jit
 def inverter_output(
-    problem: Problem, params: Params, policy: Policy, eta: Array, load: Array
-) -> tuple[Array, Array]:
-    """`p` and `q` (Y × T × n) in years with the sun `eta` (Y × T) and the `load` (Y × T × L)."""
+    problem: Problem, params: Params, policy: Policy, eta: Sun, load: Loads
+) -> tuple[Output, Output]:
+    """What each unit injects in some years, which need not be the training samples.
+
+    Args:
+        problem: The problem that was solved; its samples give the box.
+        params: Its `approach` chooses the law.
+        policy: The solved policy.
+        eta: The sun, as output per installed kW.
+        load: The loads, kW.
+
+    Returns:
+        The real power in kW, and the reactive power in kvar.
+    """
     eta, capacity = eta[..., None], policy.capacity_kw[None, None]
     if params.approach == "passive":
         return eta * capacity, jnp.zeros_like(eta * capacity)
@@ -38,21 +56,21 @@ def inverter_output(
     return jax.vmap(law)(eta, own_load(load, problem.unit_load))
 
 
-def _clipped_plan(available: Array, policy: Policy, inscribed: bool) -> tuple[Array, Array]:
+def _clipped_plan(available: Output, policy: Policy, inscribed: bool) -> tuple[Output, Output]:
     """The planned curtailment and reactive power, as far as the sun and the inverter allow."""
     capacity = policy.capacity_kw[None, None]
     p = jnp.clip(available - jnp.maximum(policy.p_cur0[None], 0), 0, capacity)
-    cos, sin, reach = inverter_polygon(inscribed)
-    facets = [(reach * capacity - c * p) / s for c, s in zip(cos, sin, strict=True) if s > 0]
+    cos, sin, apothem = inverter_polygon(inscribed)
+    facets = [(apothem * capacity - c * p) / s for c, s in zip(cos, sin, strict=True) if s > 0]
     room = jnp.maximum(jnp.stack(facets).min(axis=0), 0)
     return p, jnp.clip(policy.q0[None], -room, room)
 
 
 @jax.jit
 def row_values(
-    problem: Problem, params: Params, p: Array, q: Array, eta: Array, load: Array
-) -> Array:
-    """Every limit row (Y × T × K) at these outputs; a positive one is a violation."""
+    problem: Problem, params: Params, p: Output, q: Output, eta: Sun, load: Loads
+) -> Float[Array, "years hours rows"]:
+    """Every limit row at these outputs, sun and loads; a positive one is a violation."""
     rows = limit_rows(problem, params)
     values = rows.constant[None, None] + p @ rows.p.T + q @ rows.q.T + load @ rows.load.T
     if (offset := problem.row_offset) is not None:

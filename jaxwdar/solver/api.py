@@ -67,7 +67,10 @@ def solve(
         InputError: An input is malformed or out of range, or the solve would not fit in memory.
     """
     problem, params = checked(problem, Params() if params is None else params)
-    options = options or Options()
+    options = Options() if options is None else options
+    _require_type("options", options, Options)
+    if warm is not None:
+        _require_type("warm", warm, Solution)
     require_allocation(problem, params)
     chosen = choose_zones(problem, params, zones)
     grouped = problem if chosen is None else grouped_problem(problem, params, chosen)
@@ -157,6 +160,8 @@ def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:
             "JAX was switched back to 32 bits after jaxwdar was imported, and the audit needs 64. "
             "Call jax.config.update('jax_enable_x64', True)."
         )
+    _require_type("problem", problem, Problem)
+    _require_type("params", params, Params)
     problem.validate()
     params.validate()
     require_norm(problem, params)
@@ -173,6 +178,14 @@ def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:
     unit_load = problem.unit_load.astype(np.int32)
     problem, params = jax.tree.map(widen, (problem, params))
     return problem.replace(unit_load=unit_load), params
+
+
+def _require_type(name: str, value: object, kind: type) -> None:
+    if not isinstance(value, kind):
+        hint = " Read a file with Problem.load(path)." if kind is Problem else ""
+        raise InputError(
+            f"{name} is a {type(value).__name__}: give a jaxwdar.{kind.__name__}.{hint}"
+        )
 
 
 def _fits(warm: Solution, problem: Problem, form: Form) -> bool:

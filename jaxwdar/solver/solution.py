@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.audit import Audit
 from jaxwdar.model.policy import Policy
@@ -35,6 +36,8 @@ class TracedStatus(eqx.Module):
     code: Array
 
     def __eq__(self, name: object) -> Any:
+        if not isinstance(name, TracedStatus) and name not in STATUSES:
+            raise InputError(f"{name!r} is not a status: give one of {', '.join(STATUSES)}.")
         return self.code == (
             name.code if isinstance(name, TracedStatus) else STATUSES.index(str(name))
         )
@@ -75,6 +78,13 @@ class Solution(eqx.Module):
     history: Progress
     state: State = eqx.field(repr=False)
     zones: Zones | None = None
+
+    def __repr__(self) -> str:
+        if not isinstance(self.energy, Array) or is_traced(self):
+            return super().__repr__()
+        names = ("total_capacity", "energy", "iterations")
+        shown = ", ".join(f"{name}={np.asarray(getattr(self, name)).round(2)}" for name in names)
+        return f"Solution(status={self.status!r}, {shown})"
 
     def by_zone(self) -> "Solution":
         """This as the solution of the grouped problem, whose units are the zones."""

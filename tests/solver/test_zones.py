@@ -34,7 +34,7 @@ def test_the_answer_is_feasible_unit_by_unit_and_near_the_ungrouped_optimum():
     problem, params = many(), Params()
     found = solve(problem, params, zones=ZONES)
     assert found.status == "solved" and found.policy.q0.shape == (7, 9)
-    assert found.audit.budget_by_unit.shape == (9,)
+    assert found.audit.budget_by_unit.shape == (9,) and "status='solved'" in repr(found)
     energy, network, budget = evaluate(problem, params, found.policy)
     assert energy == pytest.approx(float(found.energy), rel=1e-4)
     assert network.max() <= 2e-4
@@ -144,6 +144,12 @@ def test_a_policy_that_fails_the_whole_audit_is_not_called_solved(monkeypatch):
 def test_an_infeasible_problem_stays_so():
     problem = many()
     assert solve(problem.replace(g_min=problem.g_max), zones=ZONES).status == "infeasible"
+
+
+def test_arguments_of_the_wrong_kind_are_named():
+    for name, wrong in (("problem", "p.npz"), ("params", {}), ("options", {}), ("warm", 1)):
+        with pytest.raises(InputError, match=f"{name} is a .*: give a jaxwdar"):
+            solve(**{"problem": many(), name: wrong})
 
 
 def test_what_a_request_makes():
