@@ -107,7 +107,7 @@ def test_the_default_checkpoint_is_the_command_lines(tmp_path):
             jaxwdar.assess(random_problem(), checkpoint=wrong)
 
 
-@pytest.mark.parametrize("gigabytes", [0.1, 4, 12, 200, 10**5])
+@pytest.mark.parametrize("gigabytes", [0.1, 6, 12, 200, 10**5])
 def test_a_study_that_cannot_fit_is_offered_one_that_can(monkeypatch, gigabytes):
     monkeypatch.setattr(memory, "available", lambda: gigabytes * 1e9)
     study = with_defaults(jaxwdar.Study("Master.dss", zones="none"))

@@ -131,7 +131,10 @@ def find_existing(case: Case, params: Params) -> Existing | None:
     )
 
     def mended_by(load: np.ndarray) -> np.ndarray:
-        return rows[(sampled.max(axis=0) > 0) & (reached(load).max(axis=0) <= 0)]
+        # The sides of one rating share a name, and all of them must hold.
+        names = np.array([case.row_name(row) for row in rows])
+        still = names[reached(load).max(axis=0) > 0]
+        return rows[(sampled.max(axis=0) > 0) & ~np.isin(names, still)]
 
     broken = np.flatnonzero(peak > 0)
     lines = [
