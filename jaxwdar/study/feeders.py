@@ -1,4 +1,4 @@
-"""The case of a feeder: its defaults, its samples, its linear model and its limit rows."""
+"""The case of a feeder: its defaults, its network, its linear model and its limit rows."""
 
 import dataclasses
 import functools
@@ -15,6 +15,7 @@ from jaxwdar.model.problem import Problem
 from jaxwdar.study.case import Case, Site
 from jaxwdar.study.effort import Sizes, shortfall
 from jaxwdar.study.limits.existing import with_allowance
+from jaxwdar.study.samples import feeder_samples, series_inputs
 from jaxwdar.study.settings import LIMIT_KINDS, Study, is_path
 from jaxwdar.study.sources import BUILTIN_LOAD, is_builtin, resized
 from jaxwdar.text import listed
@@ -23,6 +24,7 @@ PAPER_HOURS = "8-16"
 # The default ceiling of a unit is this many times its load, and no less than a large roof holds.
 CEILING_FACTOR = 10
 LOWEST_CEILING_KW = 20.0
+AMPLE_SERIES = (5000, 26, 6)  # hours, training years and test years
 SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".gz", ".zip", ".xml")
 
 
@@ -67,39 +69,6 @@ def open_network(study: Study, may_be_empty: bool = False) -> "grid.Network":
     return network
 
 
-def series_inputs(study: Study, feeder: "grid.Feeder") -> dict[str, Any]:
-    """The arguments of `series.build_samples` and of `series.describe`."""
-    loads = [load for load in feeder.loads if load.kind == "load"]
-    shapes = {
-        load.name: series.Shape(load.shape.values, load.shape.step_hours, load.shape.in_kw)
-        for load in loads
-        if load.shape is not None
-    }
-    names, buses = [load.name for load in loads], [load.bus for load in loads]
-    plant = list(_shaped_plant(study, feeder).values())
-    return {
-        "loads": series.Loads(names, np.array([load.kw for load in loads]), shapes, buses, plant),
-        "settings": study.series,
-        "pv": study.pv,
-        "load": study.load,
-        "synthetic_load": BUILTIN_LOAD[study.source] if is_builtin(study.source) else None,
-    }
-
-
-def feeder_samples(
-    study: Study, feeder: "grid.Feeder", validation_share: float = 0.0
-) -> "series.Samples":
-    """The training and test samples, with a column for each of `feeder.loads`."""
-    inputs = series_inputs(study, feeder)
-    samples = series.build_samples(**inputs, validation_share=validation_share)
-    return dataclasses.replace(
-        samples,
-        train=_with_plant(study, feeder, samples.train, samples.calendar),
-        test=_with_plant(study, feeder, samples.test, samples.calendar),
-        load_nominal=np.r_[samples.load_nominal, feeder.load_nominal[len(samples.load_nominal) :]],
-    )
-
-
 def with_settled_taps(study: Study, feeder: "grid.Feeder", mean_kw: np.ndarray) -> "grid.Feeder":
     """The feeder with its controls settled at the mean load, in the dark. A built-in has none."""
     if is_builtin(study.source):
@@ -112,10 +81,13 @@ def build_case(
     study: Study, network: "grid.Network", v_min: float, v_max: float, validation_share: float = 0.0
 ) -> Case:
     """Make the samples, linearise at their mean, and keep the rows that can bind."""
+    # The samples themselves may not fit. Looking at the series first costs a second reading of
+    # them, so only a study that might be too large does that.
+    if shortfall(study, _sizes(network, *AMPLE_SERIES)):
+        _require_room(study, network, series.describe(**series_inputs(study, network.feeder)))
     samples = feeder_samples(study, network.feeder, validation_share)
     train, test, nominal = samples.train, samples.test, samples.load_nominal
-    if lacking := shortfall(study, sizes_of(network, samples.description)):
-        raise InputError(f"{source_name(study, network)}: {lacking.message}", remedy=lacking.remedy)
+    _require_room(study, network, samples.description)
     linear = _linearise(study, network, train.load.mean(axis=(0, 1)))
     network = linear.network
     g_min, g_max = size_bounds(study, network, nominal)
@@ -154,22 +126,28 @@ def build_case(
             *_exempt(
                 "The source holds {} near a voltage limit, and PV can hardly move them", stiff
             ),
+            *_exempt("No candidate's current flows in {}", (x.element for x in limits.exempt)),
             *told.notes,
         ),
-        warnings=(
-            *network.feeder.warnings,
-            *told.warnings,
-            *_exempt("No candidate's current flows in {}", (x.element for x in limits.exempt)),
-        ),
+        warnings=(*network.feeder.warnings, *told.warnings),
     )
     return with_allowance(case, study.params)
 
 
 def sizes_of(network: "grid.Network", told: "series.Description") -> Sizes:
     """The sizes of a study, before its problem is built."""
+    return _sizes(network, *(told.samples[key] for key in ("hours", "train_years", "test_years")))
+
+
+def _sizes(network: "grid.Network", *of_series: int) -> Sizes:
     feeder = network.feeder
     counts = map(len, (network.units, feeder.loads, network.voltages, feeder.conductors))
-    return Sizes(*counts, *(told.samples[key] for key in ("hours", "train_years", "test_years")))
+    return Sizes(*counts, *of_series)
+
+
+def _require_room(study: Study, network: "grid.Network", told: "series.Description") -> None:
+    if lacking := shortfall(study, sizes_of(network, told)):
+        raise InputError(f"{source_name(study, network)}: {lacking.message}", remedy=lacking.remedy)
 
 
 def source_name(study: Study, network: "grid.Network") -> str:
@@ -286,27 +264,3 @@ def _linearise(study: Study, network: "grid.Network", mean_kw: np.ndarray) -> "g
         return grid.linearise(network, mean_kw if study.ac_correction else None)
     feeder = with_settled_taps(study, network.feeder, mean_kw)
     return grid.linearise(_place(study, feeder), mean_kw)
-
-
-def _shaped_plant(study: Study, feeder: "grid.Feeder") -> dict[int, "series.Shape"]:
-    """The shapes of the columns that are no loads, by column. They take the loads' days."""
-    return {
-        column: series.Shape(values, plant.shape.step_hours, in_kw=True)
-        for column, plant in enumerate(feeder.loads)
-        if plant.kind != "load" and plant.sun_curve is None
-        if plant.shape is not None and (values := plant.shape_kw) is not None
-        # A metered load keeps its power factor, and so has no kvar of its own shape.
-        if study.load is None or not plant.element.startswith("load.")
-    }
-
-
-def _with_plant(
-    study: Study, feeder: "grid.Feeder", part: "series.SampleSet", calendar: "series.Calendar"
-) -> "series.SampleSet":
-    """Add the columns of existing plant, which follows the sun or its own shape."""
-    columns = feeder.plant_columns(part.eta, calendar.hour_of_year, study.load is not None)
-    if not columns.shape[-1]:
-        return part
-    load = np.concatenate([part.load, columns], axis=-1)
-    load[..., list(_shaped_plant(study, feeder))] = part.generators
-    return dataclasses.replace(part, load=load)

@@ -25,6 +25,7 @@ HEADINGS = {
     "export": "Above the export limit",
 }
 PLACES_SHOWN = 6
+NEARLY_ALL = 0.9  # of the hours; the mean of the samples keeps a little of their noise
 MENDING = 0.5  # the share of the units' whole rating that a correction may claim for one row
 
 
@@ -130,10 +131,10 @@ def find_existing(case: Case, params: Params) -> Existing | None:
         f"{counted(problem.n_hours, 'hour')}."
     )
 
-    def mended_by(load: np.ndarray) -> np.ndarray:
+    def mended_by(load: np.ndarray, share: float = 1.0) -> np.ndarray:
         # The sides of one rating share a name, and all of them must hold.
         names = np.array([case.row_name(row) for row in rows])
-        still = names[reached(load).max(axis=0) > 0]
+        still = names[np.quantile(reached(load), share, axis=0) > 0]
         return rows[(sampled.max(axis=0) > 0) & ~np.isin(names, still)]
 
     broken = np.flatnonzero(peak > 0)
@@ -212,7 +213,7 @@ def _default_rated(case: Case, rows: np.ndarray) -> np.ndarray:
 
 
 def _causes(
-    case: Case, load: np.ndarray, broken: np.ndarray, mended_by: Callable[[np.ndarray], np.ndarray]
+    case: Case, load: np.ndarray, broken: np.ndarray, mended_by: Callable[..., np.ndarray]
 ) -> list[str]:
     """What is to blame, other than the demand. `mended_by` gives the rows that other loads mend."""
     assert case.site is not None
@@ -231,11 +232,11 @@ def _causes(
             "the limit is the engine's guess."
         )
     noisy = any("(load_noise)" in note for note in case.site.description.notes)
-    if noisy and len(rows := mended_by(load.mean(axis=0, keepdims=True))):
+    if noisy and len(rows := mended_by(load.mean(axis=0, keepdims=True), NEARLY_ALL)):
         causes.append(
-            f"At the mean load the limit holds at {_places(case, rows)}. The likely cause is the "
-            f"{case.study.series.load_noise:.0%} noise that jaxwdar adds to loads which repeat: "
-            "--load-noise sets it, and meter readings (--load) replace it."
+            f"At the mean load the limit nearly always holds at {_places(case, rows)}. The likely "
+            f"cause is the {case.study.series.load_noise:.0%} noise that jaxwdar adds to loads "
+            "which repeat: --load-noise sets it, and meter readings (--load) replace it."
         )
     return causes
 
