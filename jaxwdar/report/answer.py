@@ -6,6 +6,7 @@ from jaxwdar.model.allocation import size_ratio
 from jaxwdar.results.tables import depth_text, load_caveat
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import LIMIT_PHRASES, Case
+from jaxwdar.study.limits.existing import allowance_warning
 from jaxwdar.study.wording import amount, counted, percent, worth_text
 from jaxwdar.text import listed
 
@@ -131,7 +132,7 @@ def _where(found: Assessment) -> str:
 
 def _promise(case: Case) -> str:
     study = case.study
-    relaxed = case.allowance is not None and case.allowance.any()
+    relaxed = allowance_warning(case, study.params)
     promise = PROMISES.get(
         study.approach,
         f"In the model, each hour's chance of breaking a limit "

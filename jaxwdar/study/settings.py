@@ -37,10 +37,17 @@ def _setting(default: Any, group: str, help: str, choices: Names | None = None) 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """What to study, and how. `None` leaves a setting to the default for that kind of source.
+    """What to study, and how. Make one with `Study.of` or `load_study`.
 
-    `source` is a built-in case, the path of a feeder or a problem file, a pandapower network or a
-    `Problem`. `pv` and `load` are paths or pandas objects, or lists of them.
+    Every setting of the command line is a field, under its study-file key; `jaxwdar assess --help`
+    gives each one's meaning and unit. `None` leaves it to the default for that kind of source.
+
+    Attributes:
+        source: A built-in case, the path of a feeder or a problem file, a pandapower network or a
+            `Problem`.
+        pv: Solar files, folders or pandas objects, or a list of them.
+        load: Meter files, folders or pandas objects, or a list of them.
+        series: The settings for reading sun and load, and for making samples.
     """
 
     source: Any
@@ -180,7 +187,11 @@ class Study:
 
     @staticmethod
     def of(source: Any, **settings: Any) -> "Study":
-        """A study from flat settings, those of the sun and load among them."""
+        """A study of `source` with these settings, those of `series` among them.
+
+        Raises:
+            InputError: A setting is unknown, of the wrong type or out of range.
+        """
         return Study(source).replace(**settings)
 
     def replace(self, **changes: Any) -> "Study":

@@ -47,16 +47,28 @@ _RULES = {
 
 @dataclass(frozen=True)
 class Goal:
-    """Either the most energy within limits on the violations, or `capacity_kw`."""
+    """The target of `tune`: the most energy within limits on the violations, or a capacity.
 
-    max_violations: float | None = None  # share of the validation hours with any limit broken
-    max_depth: float | None = None  # p.u. beyond a voltage limit, in the worst hour
-    max_overload: float | None = None  # % beyond a rating, in the worst hour
+    Attributes:
+        max_violations: The largest share of the validation hours with any limit broken. It is 0.01
+            if no other target is given.
+        max_depth: The furthest beyond a voltage limit, in p.u., in the worst hour.
+        max_overload: The furthest beyond a rating, in percent, in the worst hour.
+        capacity_kw: Instead of those: the capacity to reach by varying one parameter.
+        vary: The parameters to choose. By default `epsilon` and `beta`.
+        bounds: A low and a high value for any of them, by name.
+        steps: The most points that are tried.
+        validation_share: The share of the training years that is set aside.
+    """
+
+    max_violations: float | None = None
+    max_depth: float | None = None
+    max_overload: float | None = None
     capacity_kw: float | None = None
     vary: Sequence[str] = ()
     bounds: Mapping[str, Sequence[float]] = field(default_factory=dict)
-    steps: int = 12  # the most points that are tried
-    validation_share: float = 0.2  # of the training years
+    steps: int = 12
+    validation_share: float = 0.2
 
     def __post_init__(self) -> None:
         for name, (holds, wanted) in _RULES.items():

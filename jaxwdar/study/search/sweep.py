@@ -28,10 +28,21 @@ _log = logging.getLogger("jaxwdar")
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    case: Case  # at the first point
-    values: dict[str, tuple]  # of each setting that has several
+    """What `sweep` returns.
+
+    Attributes:
+        case: The study's inputs, at the first point.
+        values: The values of each setting that has several.
+        paired: Whether the lists were read side by side.
+        points: In the order of the values, the last setting changing fastest.
+        seconds: The time that it took.
+        warnings: What a reader must know of the figures.
+    """
+
+    case: Case
+    values: dict[str, tuple]
     paired: bool
-    points: tuple[Point, ...]  # in the order of the values, the last setting changing fastest
+    points: tuple[Point, ...]
     seconds: float
     warnings: tuple[str, ...]
 
@@ -50,10 +61,21 @@ def sweep(
     progress: Callable[[Progress], None] | None = None,
     **settings: Any,
 ) -> Sweep:
-    """Solve a source at several values of its parameters. No results are written.
+    """Solve a study at several values of its parameters. No results are written.
 
-    `settings` are those of `assess`, but `approach` and the five parameters may be lists. Every
-    combination is solved; if `paired`, the parameters' lists are read side by side instead.
+    Args:
+        source: As for `assess`.
+        paired: Read the parameters' lists side by side. Otherwise every combination is solved.
+        devices: How many of JAX's devices share the hours.
+        progress: Called with the solver's figures as it runs.
+        **settings: As for `assess`, but `approach`, `epsilon`, `beta`, `gamma`, `v_min` and `v_max`
+            may be lists.
+
+    Returns:
+        A `Sweep`. Each of its `points` has `params`, `status`, `capacity_kw` and `energy_kwh`.
+
+    Raises:
+        InputError: An input or a setting is bad, or no setting has several values.
     """
     started = time.perf_counter()
     lists = {name: _listed(name, settings[name]) for name in SWEPT if name in settings}

@@ -30,13 +30,29 @@ _log = logging.getLogger("jaxwdar")
 
 @dataclass(frozen=True, eq=False)
 class Tuning:
-    case: Case  # as it was given, with all its training years
+    """What `tune` returns.
+
+    Attributes:
+        case: The study's inputs, with all its training years.
+        goal: The target.
+        space: The varied parameters and their bounds.
+        history: Every point that was solved, in order.
+        best: The index of the point that was chosen, or came nearest; `None` if none was solved.
+        chosen: That point's policy, and how it fared in the test years.
+        at_rest: The search ended by itself, and not because its steps ran out.
+        gradients: How many derivatives were taken.
+        seconds: The time that it took.
+        notes: How the years were split.
+        warnings: What a reader must know of the figures.
+    """
+
+    case: Case
     goal: Goal
     space: Space
     history: tuple[Point, ...]
-    best: int | None  # the point that was chosen, or that came nearest; None if none was solved
-    chosen: Assessment | None  # that point's policy, and how it fared in the test years
-    at_rest: bool  # the search ended by itself, and not because its steps ran out
+    best: int | None
+    chosen: Assessment | None
+    at_rest: bool
     gradients: int
     seconds: float
     notes: tuple[str, ...]
@@ -73,9 +89,20 @@ def tune(
     progress: Callable[[Progress], None] | None = None,
     **settings: Any,
 ) -> Tuning:
-    """Tune a source's parameters, starting from its own. No results are written.
+    """Choose a study's parameters by gradient, starting from its own. No results are written.
 
-    `settings` are the fields of `Goal` and the settings of `assess`.
+    Args:
+        source: As for `assess`.
+        devices: How many of JAX's devices share the hours.
+        progress: Called with the solver's figures as it runs.
+        **settings: Those of `assess`, and the fields of `Goal`: the target, what to `vary`, its
+            `bounds`, and the most `steps`.
+
+    Returns:
+        A `Tuning`: whether the target is `met`, the chosen `values`, and the `history`.
+
+    Raises:
+        InputError: An input, a setting or the target is bad, or there are too few samples.
     """
     started = time.perf_counter()
     own = [spec.name for spec in dataclasses.fields(Goal) if spec.name in settings]
