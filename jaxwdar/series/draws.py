@@ -25,6 +25,8 @@ _BLOCK = 16  # loads written together, since one alone touches a cache line for 
 
 @dataclass(frozen=True, eq=False)
 class SunSamples:
+    """The sun of each sample, in kW per installed kW."""
+
     eta: np.ndarray  # samples × 8760, the training ones first
     labels: tuple[str, ...]
     train: int

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxwdar.errors import InputError
 from jaxwdar.series.tables.dates import Dates
+from jaxwdar.series.tables.table import NoReadings
 from jaxwdar.series.timezones import DAYLIGHT_RULES, offset_name, standard_offset
 from jaxwdar.series.types import Description
 
@@ -52,10 +53,10 @@ def _step(seconds: np.ndarray, name: str) -> int:
     steps = np.diff(np.sort(seconds))
     steps = steps[steps > 0]
     if len(steps) == 0:
-        raise InputError(f"{name}: only one time, so the interval is unknown. Give more readings.")
+        raise NoReadings(f"{name}: only one time, so the interval is unknown. Give more readings.")
     step = int(np.quantile(steps, 0.5, method="lower"))
     if step > LONGEST_STEP:
-        raise InputError(
+        raise NoReadings(
             f"{name}: readings are {step / HOUR:g} hours apart, too coarse to follow the sun. "
             "Give hourly or finer readings, with the time of day."
         )
@@ -256,6 +257,7 @@ def summarise(parts: list[Intervals]) -> dict[str, Any]:
 
 
 def in_words(facts: dict[str, Any]) -> str:
+    """The unit, interval and clock that `summarise` found, for a summary."""
     minutes = " and ".join(f"{step:g}" for step in facts["minutes"])
     return (
         f"{' and '.join(facts['unit'])} every {minutes} minutes; "

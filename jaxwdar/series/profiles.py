@@ -31,6 +31,7 @@ class Profile:
 
 
 def one_year(values: np.ndarray) -> Years:
+    """8,760 hourly values that belong to no year in particular."""
     return Years(values[None, :], ("every year",))
 
 

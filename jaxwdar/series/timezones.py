@@ -21,6 +21,7 @@ _RECENT_YEAR = 2024
 
 
 def fixed_zone(hours: float) -> tzinfo:
+    """The clock that is always `hours` ahead of UTC."""
     return timezone(timedelta(hours=hours))
 
 
@@ -38,6 +39,7 @@ def find_zone(text: str) -> tzinfo | None:
 
 
 def parse_zone(text: str, setting: str) -> tzinfo:
+    """As `find_zone`, but an unknown zone is an `InputError` that names the `setting`."""
     zone = find_zone(str(text))
     if zone is None:
         raise InputError(
@@ -56,4 +58,5 @@ def standard_offset(zone: tzinfo, year: int = _RECENT_YEAR) -> float:
 
 
 def offset_name(hours: float) -> str:
+    """Such as "UTC+9.5"."""
     return f"UTC{hours:+g}" if hours else "UTC"

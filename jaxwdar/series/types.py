@@ -11,11 +11,17 @@ from jaxwdar.series.calendar import Calendar
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A load's own profile: one value an interval from 1 January 00:00, repeated as needed."""
+    """A load's own profile, from 1 January 00:00 and repeated as needed.
+
+    Attributes:
+        values: One value for each interval.
+        interval_hours: The length of an interval, in hours.
+        in_kw: Whether the values are kW. Otherwise they multiply the nominal power.
+    """
 
     values: np.ndarray
     interval_hours: float
-    in_kw: bool = False  # otherwise the values multiply the nominal power
+    in_kw: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +45,15 @@ class Loads:
 
 @dataclass
 class Description:
-    """What was understood. `dataclasses.asdict` gives JSON."""
+    """What was understood of the inputs. `dataclasses.asdict` gives JSON.
+
+    Attributes:
+        solar: The format, unit, clock, years and gaps of the sun, with a `summary`.
+        load: The same of the load, and which meter went to which load.
+        samples: How many samples and hours there are, and how they were made.
+        notes: Routine assumptions.
+        warnings: Findings that may change the answer.
+    """
 
     solar: dict[str, Any] = field(default_factory=dict)
     load: dict[str, Any] = field(default_factory=dict)
@@ -63,17 +77,37 @@ class Description:
 
 @dataclass(frozen=True, eq=False)
 class SampleSet:
-    eta: np.ndarray  # N × T, output per installed kW
-    load: np.ndarray  # N × T × L, kW
+    """N samples, each of the T hours that are studied.
+
+    Attributes:
+        eta: N × T, the output of PV in kW per installed kW.
+        load: N × T × L, the loads in kW.
+        years: The name of each sample, such as "2019" or "draw 3".
+        generators: N × T × G, the values of the shapes in `Loads.generators`.
+    """
+
+    eta: np.ndarray
+    load: np.ndarray
     years: tuple[str, ...]
-    generators: np.ndarray | None = None  # N × T × G, the values of `Loads.generators`
+    generators: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
+    """The sun and the loads of a study.
+
+    Attributes:
+        train: The samples that the design is fitted to.
+        test: The held-out samples, of which there may be none.
+        calendar: The T hours.
+        load_nominal: For each load, a positive kW that scales it in the Wasserstein distance.
+        synthetic: Whether the sun or the loads are synthetic.
+        description: What was read and assumed.
+    """
+
     train: SampleSet
-    test: SampleSet  # may hold no year
+    test: SampleSet
     calendar: Calendar
-    load_nominal: np.ndarray  # L, kW, positive: the scale of each load in the Wasserstein distance
+    load_nominal: np.ndarray
     synthetic: bool
     description: Description

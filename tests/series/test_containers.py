@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from series.series_files import as_measured, at, bell, hours, meter_hours, write
 
 from jaxwdar.errors import InputError
+from jaxwdar.series import SeriesSettings, describe
 from jaxwdar.series.tables import containers, files, large
 
 TIMES = hours("2021-03-01", "2021-03-04").rename("time")
@@ -54,6 +55,16 @@ def test_an_archive_of_files_that_are_packed_themselves(tmp_path):
         WIDE["Müller"].rename("kW").to_excel(book := io.BytesIO())
         archive.writestr("meters/Müller.xlsx", book.getvalue())
     assert_read(tmp_path / "a.zip")
+
+
+def test_a_workbook_with_a_sheet_for_each_channel_and_one_of_totals(tmp_path):
+    kwh = WIDE["007"].rename("kWh")
+    with pd.ExcelWriter(tmp_path / "house1.xlsx") as book:
+        kwh.resample("D").sum().to_excel(book, sheet_name="Summary")
+        kwh.clip(0).to_excel(book, sheet_name="Import")
+        (-kwh).clip(0).to_excel(book, sheet_name="Export")
+    load = describe(None, SeriesSettings(), load=tmp_path).load
+    assert (load["meters"], load["mean_total_kw"]) == (["house1"], round(kwh.mean(), 4))
 
 
 def test_a_workbook_with_dates_and_times_in_two_columns(tmp_path):

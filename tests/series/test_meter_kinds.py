@@ -102,6 +102,9 @@ CHANNELS = [
     {"Consumption": IN, "Production": OUT + OWN, "Feed-in": OUT},
     {"Delivered": IN, "Received": OUT, "Net": NET},
     {"ActiveImport": IN, "ActiveExport": OUT, "Gas": IN},
+    {"in": IN, "out": OUT},
+    {"+A": IN, "-A": OUT},
+    {"Κατανάλωση": IN, "Παραγωγή": OUT},
     {"HT": NET * DAY, "NT": NET * ~DAY},
 ]
 
@@ -122,6 +125,16 @@ def test_rows_that_stand_only_where_their_channel_counts(heading):
         "Injectie": OUT[OUT > 0],
     }
     assert_is(meter_hours(in_rows(channels, heading).sort_index(ascending=False)), NET)
+
+
+def test_what_stands_beside_import_and_export_does_not_change_them():
+    beside = {"Type": "Electric usage", "Status": "W", "Rate (c/kWh)": 24.5, "Battery (kWh)": OWN}
+    assert_is(meter_hours(pd.DataFrame({"Import (kWh)": IN, "Export (kWh)": OUT} | beside)), NET)
+
+
+def test_a_second_column_in_an_unknown_language_is_not_added():
+    with pytest.raises(InputError, match="load_channels"):
+        meter_hours(pd.DataFrame({"meter": "a", "Usage (kWh)": IN, "Xyz (kWh)": OUT}))
 
 
 def test_meters_and_channels_in_one_name():
@@ -261,6 +274,7 @@ def test_implausible_readings_stop_the_run_unless_trusted(table, message):
     "table",
     [
         IN.rename("Gas (kWh)"),
+        OUT.rename("Generation (kWh)"),
         IN.rename("Verbrauch (m³)"),
         pd.DataFrame({"Serial": 71234567, "Temperature": IN}),
         pd.DataFrame({"meter": "house1", "foo": IN}),

@@ -52,7 +52,8 @@ def net_load(
     by_direction: dict[str, list[tuple[Label, np.ndarray]]] = {}
     for label, values, is_register in zip(labels, readings.T, counting, strict=True):
         kw = _kw(part, label, values, is_register, description)
-        by_direction.setdefault(label.direction or USE, []).append((label, kw))
+        marked = replace(label, kinds=label.kinds | {"counted"}) if is_register else label
+        by_direction.setdefault(label.direction or USE, []).append((marked, kw))
     flows = {it: _added(part, found, chosen) for it, found in by_direction.items()}
     if len(flows) == 1:
         ((direction, kw),) = flows.items()
@@ -85,20 +86,23 @@ def _added(part: Intervals, found: list[tuple[Label, np.ndarray]], chosen: bool)
     """The sum of the tariffs or phases of one direction, or their total if that is given too."""
     if len(found) == 1:
         return found[0][1]
-    # Energy is what is billed; a power beside it is often the interval's peak.
+    # Energy is what is billed; a power beside it is often the interval's peak. A maximum, and a
+    # register beside the energy of its intervals, say the same again.
     energy = [it for it in found if units.is_energy(it[0].unit or "")]
     table = np.array([kw for _, kw in found])
     known = (~np.isnan(table)).sum(axis=0)
     if known.max() > 1 and not chosen:
         found = energy or found
+        for lesser in ("extreme", "counted"):
+            whole = [it for it in found if not it[0].kinds & {lesser, "tariff"}]
+            found = [it for it in found if lesser not in it[0].kinds] if whole else found
         table = np.array([kw for _, kw in found])
-        whole = np.nansum(table, axis=0)
+        summed = np.nansum(table, axis=0)
         for label, kw in found:
-            is_total = np.nansum(np.abs(whole - 2 * kw)) < _SAME * np.nansum(np.abs(kw))
+            is_total = np.nansum(np.abs(summed - 2 * kw)) < _SAME * np.nansum(np.abs(kw))
             if "tariff" not in label.kinds and (is_total or "total" in label.kinds):
                 return kw
-        in_turn = (np.nan_to_num(table) != 0).sum(axis=0).max() <= 1
-        if sum("tariff" not in label.kinds for label, _ in found) > 1 and not in_turn:
+        if sum("tariff" not in label.kinds for label, _ in found) > 1:
             raise InputError(
                 f"{part.name}: cannot tell which column holds the load, or whether these add up: "
                 f"{some([label.text for label, _ in found], 20)}. Set load_column to one, or "

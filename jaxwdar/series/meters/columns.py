@@ -118,7 +118,7 @@ def _is_key(table: Table, name: str, rest: list[str]) -> bool:
         return len(set(sample(table.cells[name]))) <= _MOST_CHANNELS / 4
     if not (_IDENTIFIER.fullmatch(plain) or plain.lower() == "load"):
         return False
-    whole = not any(re.fullmatch(r"-?\d*[.,]\d+", it) for it in sample(table.cells[name]))
+    whole = not any(re.fullmatch(r"-?\d*[.,]\d*[1-9]0*", it) for it in sample(table.cells[name]))
     # "Load" or "House" heads readings too, unless another column shows that it holds them.
     others = (read_label(it) for it in rest if it != name)
     return whole and any(
@@ -200,6 +200,8 @@ def _labels(name: str, cells: pd.Series) -> list[Label]:
 
 
 def _names_channels(name: str, labels: list[Label], is_identifier: bool) -> bool:
+    if [it.text for it in labels if it.unit] == ["W"] and not UNIT_HEADING.fullmatch(folded(name)):
+        return False  # as likely a status, or a phase
     if UNIT_HEADING.fullmatch(folded(name)) or (labels and all(is_unit(it.text) for it in labels)):
         return any(it.unit or it.is_other for it in labels)
     # "Solar" or "gas" alone may describe a customer. Import, export and units describe readings.

@@ -39,9 +39,10 @@ _KINDS = {
         prezzo pris cena betrag montant importe importo eur gbp usd aud dkk sek nok chf pln pence
         cents? co2 carbon emissions? humidity irradiance pressure quality qualit[ae]* flag status
         estimated postcode zip duration capacity latitude longitude soc therms? ccf gallons?
-        lit(?:re|er)s? gj mj btu self_consum* self_use* eigenverbrauch direktverbrauch autoconsum*
-        autoconsom* zelfverbruik""",
-        r"^(?i:unnamed)|[(\[](?i:v|kv|a|hz|%|°?[cf]|l|p)[)\]]|[$€£%]|(?<![A-Za-z\d])(?i:s?m3|ft3)\b|"
+        lit(?:re|er)s? gj mj btu self_consum* self_use* eigenverbrauch direktverbrauch autocons*
+        batter* discharge wind_speed rain rainfall precipitation weather occupancy holiday
+        zelfverbruik""",
+        r"^(?i:unnamed)|[(\[](?i:v|kv|a|hz|%|°?[cf]|l|p)[)\]]|[$€£%]|°[CF]|(?<![A-Za-z\d])(?i:s?m3|ft3)\b|"
         + _obis(r"[3-9]|10|1[1-4]|[357][12]")
         + r"|\b[678]-\d:|\b0-\d:24\.|(?<![A-Za-z])R[ic]?[+-](?!\w)",
     ),
@@ -55,23 +56,24 @@ _KINDS = {
         inje[ck]* inyec* injec* *einspeis* eingespeist* ruck(?:speis|liefer)* *teruglever*
         teruggeleverd invoeding immess* immission* cedut* vertid* excedent* saliente
         in(?:n|d)?matning udveksling leveret eksport* myynti oddan* oddanie wprowadz* dodavka
-        pretok* betaplal* visszataplal*""",
+        pretok* betaplal* visszataplal* oddaja predaja εγχυση""",
         _obis("2|22|42|62") + r"|(?<![A-Za-z])[AP] ?-(?![\w ]*\w\w\w|\w)|(?<!\w)-[AP]\b",
     ),
     IMPORT: _words(
         """import(?:s|ed|ation|ad[ao]|at[ao]|ee?)? offtake delivered from_(?:the_)?grid purchased
         bought forward *bezug bezogen* *entnahme afname levering geleverd soutir* prelev* preliev*
-        entrante uttag osto pobor pobran* odber* vetelez*""",
+        entrante uttag osto pobor pobran* odber* vetelez* prejem""",
         _obis("1|21|41|61") + r"|(?<![A-Za-z])[AP] ?\+|(?<!\w)\+[AP]\b",
     ),
     GENERATION: _words(
         """generat(?:ion|ed) genera[cz]i* generad[ao] produ[ckz]* prodott* *erzeug* *opwek*
-        opgewekt solar* pv photovolta* fotovolta* yield *ertrag tuotanto vyroba termeles"""
+        opgewekt solar* pv photovolta* fotovolta* yield *ertrag tuotanto vyroba termeles wytworz*
+        proizvod* tootmine παραγωγη"""
     ),
     NET: _words("net netto? saldo", _obis("16")),
     USE: _words(
-        """consum* consom* usage used *verbrauch *verbruik *forbru[gk]* forbrukning kulutus
-        zuzycie spotreba fogyasztas"""
+        """consum* consom* *usage used *verbrauch *verbruik *forbru[gk]* forbrukning kulutus
+        zuzycie spotreba fogyasztas poraba potrosnja tarbimine paterins suvartoj* καταναλωση"""
     ),
     "tariff": _words(
         """tari[f]* taryf* *tarif rate (?:off|on|mid)_peak peak shoulder day night low high normal
@@ -80,6 +82,7 @@ _KINDS = {
         dzien* noc* phase fase"""
     ),
     "register": _words("cumul* kumul* accumul* acumul* totali[sz]er index *stand today lifetime"),
+    "extreme": _words("max maxim[ua]* minimum"),
     "total": _words("(?:grand_)?total[e]? sum summe gesamt* totaal"),
     "electric": _words(
         """ele[ck]tri* elec el strom stroom sahko power energ* *energie *leistung *arbeit vermogen
@@ -93,8 +96,7 @@ _KINDS = {
     ),
     "filler": _words(
         """grid netz reseau rete red rede interval meter general supply average avg mean moyenne
-        max maximum register per half hourly hour hh in of de du la del di da en por
-        (?:[135]0|15|60)_min*"""
+        register per half hourly hour hh in of de du la del di da en por (?:[135]0|15|60)_min*"""
     ),
 }
 # Short codes, which could as well name meters. NEM12's suffixes are among them.
@@ -106,6 +108,10 @@ _CODES = {
     USE: _words("gc cl"),
     "tariff": _words(r"[tlfp]\d cl\d?"),
 }
+# Codes of import and export that only each other explain: AE is export beside Britain's AI, and
+# "activa entrante" beside Spain's AS.
+_PAIRS = (("e1", "b1"), ("e", "b"), ("ai", "ae"), ("ae", "as"), ("i", "e"), ("in", "out"))
+_FEW = 6  # names, beyond which such a pair is two meters among many
 _PARTS = re.compile(
     _obis(r"\d+", "[1-9]") + "|" + _obis("[246][12]") + r"|(?i:\b(?:e[2-9]|b[2-9]|cl)\b)"
 )
@@ -152,9 +158,9 @@ def folded(text: str) -> str:
 def read_label(text: str, codes: bool = False) -> Label:
     """Understand a name. With `codes`, it is known to be a channel's, so B1 means export."""
     unit = find_unit(text)
-    bare = without_unit(text) if unit in POWER_UNITS else text
-    if re.search(r"[+-]\s*$", text.split("(")[0]) and not re.search(r"[+-]", bare):
-        bare += "-"  # the sign of "A- (kWh)" is no punctuation
+    # The sign of "A- (kWh)" is no punctuation to be trimmed with the unit.
+    bare = re.sub(r"^(?:-[AP]\b|[AP]-(?![^\W_]))", "export ", text)
+    bare = without_unit(bare) if unit in POWER_UNITS else bare
     rest, kinds, fuel_end = folded(bare), set(), 0
 
     def remove(kind: str, pattern: re.Pattern[str]) -> int:
@@ -178,7 +184,7 @@ def read_label(text: str, codes: bool = False) -> Label:
     named_after = re.search(r"[^\W\d_]", rest[fuel_end:])
     if "fuel" in kinds and not named_after and not re.search(r"(?i)ele[ck]|controlled", text):
         kinds.add("other")
-    if unit is not None and unit not in POWER_UNITS and unit != "fraction":
+    if unit not in (None, "fraction", *POWER_UNITS) or re.search(r"(?i)(?:/|per) ?[km]wh", text):
         kinds.add("other")
     name = "".join(letter for letter, left in zip(bare, rest, strict=True) if left != "\0")
     name = re.sub(r"^[\W_]+|[\W_]+$", "", re.sub(r"[(\[][\W_]*[)\]]", "", name))
@@ -196,15 +202,12 @@ def read_label(text: str, codes: bool = False) -> Label:
 def read_labels(texts: list[str], codes: bool = False) -> list[Label]:
     """Understand names that stand side by side, where one may explain another."""
     plain = [without_unit(text).strip().lower() for text in texts]
-    pairs = ({"e1", "b1"}, {"ai", "ae"}, {"ae", "as"}, {"gc", "gg"})
-    few = len(texts) <= len(_CODES) and "b2" not in plain
-    codes = codes or (few and any(pair <= set(plain) for pair in pairs))
-    codes = codes or any("bezug" in text for text in plain)
-    # AE is active export beside Britain's AI, and "activa entrante" beside Spain's AS.
-    spelled = [
-        re.sub("(?i)ae", "export", text) if bare == "ae" and "ai" in plain else text
-        for text, bare in zip(texts, plain, strict=True)
-    ]
-    return [
-        replace(read_label(it, codes), text=text) for it, text in zip(spelled, texts, strict=True)
-    ]
+    spelled = dict(zip(texts, texts, strict=True))
+    for inward, outward in _PAIRS if len(texts) <= _FEW and "b2" not in plain else ():
+        if {inward, outward} <= set(plain):
+            codes = True
+            for code, word in ((inward, IMPORT), (outward, EXPORT)):
+                text = texts[plain.index(code)]
+                spelled[text] = f"{word} ({find_unit(text) or ''})"
+    codes = codes or {"gc", "gg"} <= set(plain) or any("bezug" in text for text in plain)
+    return [replace(read_label(spelled[text], codes), text=text) for text in texts]

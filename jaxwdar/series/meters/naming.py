@@ -16,6 +16,7 @@ from jaxwdar.series.meters.labels import (
     EXPORT,
     IMPORT,
     OUTWARD,
+    USE,
     Label,
     folded,
     read_label,
@@ -26,6 +27,10 @@ from jaxwdar.series.tables.files import some
 from jaxwdar.series.tables.numbers import cell_unit
 from jaxwdar.series.tables.table import Table
 from jaxwdar.series.tables.units import find_unit, without_unit
+
+_METER_NAME = re.compile(
+    r"(?i)\d|^.?.$|meter|house|home|customer|site|feeder|resid|commerc|profile"
+)
 
 
 class Naming:
@@ -48,7 +53,7 @@ class Naming:
     def channels(self, first: np.ndarray) -> Iterator[tuple[Channel, int, int]]:
         """Each series to read, with its group of rows and its column. `first` is a row of each."""
         layout = self.layout
-        owners = self._cells(layout.identifier, first)
+        owners = [re.sub(r"^(\d+)\.0$", r"\1", it) for it in self._cells(layout.identifier, first)]
         if layout.identifier and "" in owners:
             line = self.table.cells.index[first[owners.index("")]]
             raise InputError(f"{self.table.place(line)}: no meter is named. Name it.")
@@ -72,7 +77,7 @@ class Naming:
                 label = self._joined(labels, [it[group] for it in said])
                 if label is not None:
                     vouched = label.is_electrical or self.settings.load_column or not meter
-                    in_doubt = not vouched and not re.search(r"\d", meter)
+                    in_doubt = not vouched and not _METER_NAME.search(meter)
                     alias = aliases[group] or None
                     channel = Channel(meter or self.stem, label, heading.text, alias, in_doubt)
                     yield channel, group, column
@@ -99,8 +104,9 @@ class Naming:
         """One label from all that is said of a series, or None if it is not to be read."""
         labels, column = [*rows, *own], own[0].text
         text = ", ".join(dict.fromkeys(it.text for it in labels if it.text))
-        # A row's word overrules a heading such as "Consumption", and either overrules the title.
-        direction = next((it.direction for it in (*labels, self.title) if it.direction), None)
+        # "Consumption" heads many a column of exports, and "usage" many a row of them.
+        said = sorted(filter(None, (it.direction for it in labels)), key=lambda it: it == USE)
+        direction = said[0] if said else self.title.direction
         kinds = frozenset().union(*(it.kinds for it in labels)) - DIRECTIONS | {direction or ""}
         if self.listed:
             signs = [
@@ -115,7 +121,7 @@ class Naming:
         if not wanted:
             self.unread.add(self.title.text if self.title.is_other else text)
             return None
-        stated = next((it.unit for it in labels if it.unit), self.title.unit)
+        stated = next((it.unit for it in (*own, *rows) if it.unit), self.title.unit)
         unit = self.cell_units.get(column) or self.settings.load_unit or stated
         if unit is None and any(it.direction for it in rows) and "load" not in kinds:
             kinds |= {BILLED}

@@ -7,6 +7,7 @@ import numpy as np
 from jaxwdar.errors import InputError
 from jaxwdar.series.calendar import DAYS
 from jaxwdar.series.meters.years import Meter
+from jaxwdar.series.tables.files import some
 from jaxwdar.series.types import Description, Loads
 
 # Feeder models often give every house 1 kW, so the bounds are wide. A wrong unit is 1,000 out.
@@ -31,6 +32,18 @@ def check_shapes(
     meters: Sequence[Meter], days: np.ndarray, trusted: bool, description: Description
 ) -> None:
     """Object to a "load" that is nothing by night and highest at midday, all through the week."""
+    if outward := [meter for meter in meters if meter.outward]:
+        if len(outward) == len(meters):
+            _object(
+                f"{outward[0].place} holds export or generation, and no load. Give the consumption "
+                "too, or name it in load_column or load_channels.",
+                trusted,
+                description,
+            )
+        description.warn(
+            "Meters with only export or generation are read as negative load: "
+            f"{some([meter.name for meter in outward])}."
+        )
     if sunny := [meter for meter in meters if _follows_the_sun(meter, days)]:
         others = f", as do {len(sunny) - 1:,} other meter(s)" * (len(sunny) > 1)
         _object(

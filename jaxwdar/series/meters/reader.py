@@ -10,7 +10,7 @@ from jaxwdar.series.intervals import as_power, make_intervals
 from jaxwdar.series.meters import green_button, nem12
 from jaxwdar.series.meters.columns import NotElectricity
 from jaxwdar.series.meters.table import Readings, table_readings
-from jaxwdar.series.meters.years import Meter, meter_years
+from jaxwdar.series.meters.years import Meter, file_meter, meter_years
 from jaxwdar.series.settings import SeriesSettings
 from jaxwdar.series.tables import files, units
 from jaxwdar.series.tables.containers import Document, documents
@@ -50,10 +50,12 @@ def read_meters(
                 f"{Path(document.name).name} holds no electrical load and is left out."
             )
         except NoReadings as error:
-            if not document.is_sheet:
+            if not document.sheet:
                 raise
             passed.append(error)
-            description.note(f"{Path(document.name).name} holds no readings and is left out.")
+            description.note(
+                f"{Path(document.name).name} holds no hourly readings and is left out."
+            )
     if passed and not readings:
         raise passed[0]
     return readings
@@ -62,7 +64,8 @@ def read_meters(
 def _read(
     document: Document, zone: tzinfo | None, settings: SeriesSettings, description: Description
 ) -> list[Readings]:
-    name, stem, content = document.name, document.stem, document.content
+    name, content = document.name, document.content
+    stem = file_meter(document.stem, document.sheet)
     if not isinstance(content, Path):
         return list(table_readings(from_pandas(content, name), stem, zone, settings, description))
     head, _ = files.read_head(content, name, settings.encoding, description)

@@ -21,6 +21,7 @@ from jaxwdar.series.years import Years, fill_gaps, to_years
 _LEAST_COVER = 0.5  # of the days that the meters cover, for one meter to be used
 _MANY_GAPS = 0.05
 _SHARED_HOURS = 0.5
+_UNNAMED_SHEET = re.compile(r"(?i)(?:sheet|tabelle|feuil|hoja|foglio|blad|ark|arkusz|data) ?1?")
 _PERIOD = re.compile(
     rf"(?<![^\W_])(?:(?:19|20)\d\d(?:[-_.]?\d\d){{0,2}}|q[1-4]|{MONTH_NAME})(?![^\W_])",
     re.IGNORECASE,
@@ -36,7 +37,17 @@ class Meter:
     alias: str | None = None
     place: str = ""  # its file and column, for messages
     in_doubt: bool = False  # nothing in its file shows it to be a load
+    outward: bool = False  # it has export or generation, and nothing else
     part_hours: int = 0  # hours that lack some of their readings, but not all
+
+
+def file_meter(stem: str, sheet: str) -> str:
+    """What names a document's meter if its table does not: its sheet, else its file."""
+    label = read_label(_PERIOD.sub("", sheet))
+    if label.name and not _UNNAMED_SHEET.fullmatch(sheet):
+        return sheet
+    is_part = label.text != sheet or label.direction in OUTWARD or label.is_other
+    return f"{stem} {sheet}" if is_part else stem
 
 
 def _files_joined(readings: list[Readings]) -> list[Readings]:
@@ -56,7 +67,11 @@ def _files_joined(readings: list[Readings]) -> list[Readings]:
             (channel, part.intervals.start[0], part.intervals.start[-1])
             for channel, part in zip(channels, parts, strict=True)
         )
-        if len(parts) == 1 or any(a[0] == b[0] and a[2] - b[1] > DAY for a, b in pairwise(spans)):
+        # Downloads of two periods may share the day between them.
+        shared = (
+            a[2] - b[1] > min(DAY, (b[2] - b[1]) / 2) for a, b in pairwise(spans) if a[0] == b[0]
+        )
+        if len(parts) == 1 or any(shared):
             continue
         name = name or str(parts[0].stem)
         for index, part, channel in zip(indices, parts, channels, strict=True):
@@ -79,9 +94,7 @@ def _total(channels: dict[str, pd.Series]) -> pd.Series:
     return table.mask(outside, 0).sum(axis=1, skipna=False)
 
 
-def _meters(
-    readings: list[Readings], offset: float | None, description: Description
-) -> Iterator[Meter]:
+def _meters(readings: list[Readings], offset: float | None) -> Iterator[Meter]:
     pieces: dict[str, list[tuple[Readings, pd.Series]]] = defaultdict(list)
     part_hours: dict[tuple[int, str], int] = {}
     for reading in _files_joined(readings):
@@ -99,9 +112,9 @@ def _meters(
         alias = first.stem or (source.alias if source else None)
         in_doubt = bool(source and first.stem and source.in_doubt)
         partial = sum(part_hours[id(it), heading] for it in parts)
-        return Meter(name, to_years(kw), alias, place, in_doubt, partial)
+        outward = all(it.channel in OUTWARD for it in parts)
+        return Meter(name, to_years(kw), alias, place, in_doubt, outward, partial)
 
-    only_outward = []
     while pieces:
         found = pieces.pop(name := next(iter(pieces)))
         channels = {
@@ -109,7 +122,6 @@ def _meters(
             for channel in dict.fromkeys(reading.channel for reading, _ in found)
         }
         if all(kw is not None for kw in channels.values()):
-            only_outward += [name] * (set(channels) <= set(OUTWARD))
             yield meter(name, name, _total(channels), [reading for reading, _ in found])
             continue
         # The same heading over different readings: the files are different meters.
@@ -120,11 +132,6 @@ def _meters(
                 f"readings for meter {name!r} at the same times. Rename one, or leave it out."
             )
         yield from (meter(str(reading.stem), name, kw, [reading]) for reading, kw in found)
-    if only_outward:
-        description.warn(
-            f"Meters with only export or generation are read as negative load: "
-            f"{files.some(only_outward)}. Give their consumption too."
-        )
 
 
 def _merged(pieces: list[pd.Series]) -> pd.Series | None:
@@ -140,7 +147,7 @@ def meter_years(
     readings: list[Readings], offset: float | None, description: Description
 ) -> tuple[list[Meter], np.ndarray]:
     """The meters on the study's clock, gaps filled, and the days that they cover."""
-    found = list(_meters(readings, offset, description))
+    found = list(_meters(readings, offset))
     days = np.any([meter.years.days for meter in found], axis=0)
     gaps = {meter.name: meter.years.gaps(days) for meter in found}
     missing = {m.name: gaps[m.name] / max(24 * days.sum() * len(m.years.labels), 1) for m in found}

@@ -75,7 +75,8 @@ def recognise(table: Table) -> SolarFile:
     if "pvgis" in title.lower() or table.find(r"h_sun|G[bd]?\([ih]\)"):
         site = SolarSite(latitude, longitude, None, _stated(table, "nominal power"))
         return _pvgis(table, site, _time_offset(title))
-    if (seconds := _stated(table, "utc_offset_seconds")) is not None:
+    if re.search("(?i)utc.?offset.?seconds", title):
+        seconds = _stated(table, "utc.?offset.?seconds")
         named = re.search(r"\b[A-Z][a-z]+/[\w/-]+", title)
         return _open_meteo(table, latitude, longitude, seconds, named[0] if named else "")
     if table.find("(?:all|clr)sky_sfc.*") or "nasa/power" in title.lower():
@@ -109,10 +110,10 @@ def _time_offset(text: str) -> float | None:
 
 
 def _open_meteo(
-    table: Table, latitude: float | None, longitude: float | None, seconds: float, place: str
+    table: Table, latitude: float | None, longitude: float | None, seconds: float | None, place: str
 ) -> SolarFile:
     """One offset holds for the whole file, and a value is the mean of the interval before."""
-    if abs(seconds) > 3600 * LARGEST_OFFSET:
+    if seconds is None or seconds % 900 or abs(seconds) > 3600 * LARGEST_OFFSET:
         raise InputError(f"{table.name}: utc_offset_seconds is no time zone's. Download it again.")
     zone = find_zone(place)
     site = SolarSite(latitude, longitude, standard_offset(zone) if zone else None)

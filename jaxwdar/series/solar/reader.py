@@ -34,10 +34,10 @@ from jaxwdar.series.years import Years, fill_gaps, gap_edges, to_years
 _OUTPUT = r"p|eta|ac\b.*|.*(?:electricity|generation|output|power|yield|production|energy|pv).*"
 _WEATHER = {
     "poa": r"g\(i\)|(?:poa|gti|plane of array|global.tilted)(?!.*(?:direct|diffuse)).*",
-    "ghi": r"g\(h\)|allsky_sfc_sw_dwn|(?:ghi|global.(?:horizontal|(?:ir)?radia)|globalstrahlung|"
+    "ghi": r"g\(h\)|allsky.sfc.sw.dwn|(?:ghi|global.(?:horizontal|(?:ir)?radia)|globalstrahlung|"
     r"shortwave.radiation|(?:solar.)?(?:irradiance|radiation)(?![ _]di)).*",
-    "dni": r"gb\(n\)|allsky_sfc_sw_dni|(?:dni|direct.normal).*",
-    "dhi": r"gd\(h\)|allsky_sfc_sw_diff|(?:dhi|diffuse.(?:horizontal|radiation)).*",
+    "dni": r"gb\(n\)|allsky.sfc.sw.dni|(?:dni|direct.normal).*",
+    "dhi": r"gd\(h\)|allsky.sfc.sw.diff|(?:dhi|diffuse.(?:horizontal|radiation)).*",
     "zenith": r"sza|(?:solar.)?zenith.*",
     "air": r"t2m|temp_air|(?:air.|ambient.)?temperature(?:.2m)?(?:\W*(?:deg)?\W*[cf]\W*)?",
 }
@@ -102,10 +102,10 @@ def _solar_files(
                 yield recognise(from_pandas(content, name))
             found = True
         except NoReadings as error:
-            if not document.is_sheet:
+            if not document.sheet:
                 raise
             empty.append(error)
-            description.note(f"{Path(name).name} holds no readings and is left out.")
+            description.note(f"{Path(name).name} holds no hourly readings and is left out.")
     if not found:
         raise empty[0] if empty else InputError("The solar files are empty. Give others.")
 

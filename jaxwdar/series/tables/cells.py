@@ -5,8 +5,10 @@ import unicodedata
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 _SAMPLE_CELLS = 200
+_UNTIDY = r"^[ '=]|[ ']$|[^ -~]"
 
 
 def pack(codes: np.ndarray, texts: np.ndarray) -> pd.arrays.ArrowExtensionArray:
@@ -33,7 +35,10 @@ def distinct(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     if pieces := chunks(cells):
         pieces = pa.chunked_array(pieces).unify_dictionaries().chunks
         codes = np.concatenate([piece.indices.to_numpy() for piece in pieces])
-        values = pieces[0].dictionary.to_pylist()
+        values = pieces[0].dictionary
+        if not pc.any(pc.match_substring_regex(values, _UNTIDY)).as_py():
+            return codes, values.to_numpy(zero_copy_only=False)
+        values = values.to_pylist()
     else:
         codes, values = pd.factorize(cells, use_na_sentinel=False)
     merged, texts = pd.factorize(np.array([tidy(value) for value in values], object))

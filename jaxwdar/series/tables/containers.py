@@ -28,7 +28,6 @@ MAX_WORKBOOK_CELLS = 20_000_000
 MAX_PARQUET_CELLS = 400_000_000
 
 _COPY_BYTES = 2**20
-_UNNAMED_SHEET = re.compile(r"(?i)(?:sheet|tabelle|feuil|hoja|foglio|blad|ark|arkusz|data) ?1?")
 _UNREAD = {b"\xd0\xcf\x11\xe0": "an old or locked workbook", b"%PDF": "a PDF file"}
 
 
@@ -39,7 +38,7 @@ class Document:
     name: str  # for messages, such as "meters.zip/house1.csv"
     stem: str  # which may be a meter's name
     content: Path | pd.Series | pd.DataFrame
-    is_sheet: bool = False  # a workbook may have sheets of notes beside its readings
+    sheet: str = ""  # its name, if the workbook has others, which may hold notes or totals
 
 
 @dataclass
@@ -171,9 +170,8 @@ def _sheets(
                             "Save it as CSV."
                         )
                     text.spend(writer.writerow(map(_as_text, row)))
-            unnamed = len(sheets) == 1 or _UNNAMED_SHEET.fullmatch(sheet.title)
-            stem = whole.stem if unnamed else sheet.title
-            yield Document(f"{whole.name}, sheet {sheet.title}", stem, scratch, is_sheet=True)
+            name = f"{whole.name}, sheet {sheet.title}"
+            yield Document(name, whole.stem, scratch, sheet.title if len(sheets) > 1 else "")
 
 
 def _as_text(cell: Any) -> str:

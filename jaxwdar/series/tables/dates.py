@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,8 @@ _YEARS = (1900, 2200)
 
 @dataclass(frozen=True)
 class Dates:
+    """Times as a file gives them."""
+
     wall: pd.Series  # as the clock showed it
     offset: pd.Series | None = None  # hours ahead of UTC, where the stamps say
     has_hour_24: bool = False
@@ -67,9 +70,25 @@ class Dates:
 
 def parse_dates(cells: pd.Series, order: str | None, place: Callable[[int], str]) -> Dates:
     """Read stamps. `place` names the line of a cell's index."""
-    # A long file repeats each stamp for every meter.
-    distinct = cells.drop_duplicates()
-    dates = _parse(distinct.str.replace(r"\s+", " ", regex=True).str.strip(" '"), order, place)
+    dates = _read(_Texts(tuple(cells), order, lambda row: place(cells.index[row])))
+    offset = None if dates.offset is None else dates.offset.set_axis(cells.index)
+    return Dates(dates.wall.set_axis(cells.index), offset, dates.has_hour_24)
+
+
+@dataclass(frozen=True)
+class _Texts:
+    cells: tuple[str, ...]
+    order: str | None
+    place: Callable[[int], str] = field(compare=False)
+
+
+@lru_cache(maxsize=1)  # the files of a folder often have the same stamps
+def _read(texts: _Texts) -> Dates:
+    cells, place = (
+        pd.Series([" ".join(cell.split()).strip("'") for cell in texts.cells]),
+        texts.place,
+    )
+    dates = _parse(cells, texts.order, place)
     bad = ~dates.wall.dt.year.between(*_YEARS)
     if dates.offset is not None:
         bad |= dates.offset.isna()
@@ -79,9 +98,7 @@ def parse_dates(cells: pd.Series, order: str | None, place: Callable[[int], str]
             f"{place(line)}: cannot read the time {cells[line][:40]!r}. "
             "Write it like the others, as in 2024-03-01 13:30, or remove the line."
         )
-    rows = pd.Index(distinct).get_indexer(cells)
-    offset = None if dates.offset is None else dates.offset.iloc[rows].set_axis(cells.index)
-    return Dates(dates.wall.iloc[rows].set_axis(cells.index), offset, dates.has_hour_24)
+    return dates
 
 
 def _parse(cells: pd.Series, order: str | None, place: Callable[[int], str]) -> Dates:

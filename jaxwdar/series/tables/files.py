@@ -23,7 +23,7 @@ MAX_TEXT_BYTES = 256 * 2**20  # of a file that is no regular table, and so is he
 MAX_FILES = 20_000
 
 _DATA_SUFFIXES = ("", ".csv", ".tsv", ".txt", ".dat", ".epw", ".nem12", ".json", ".xml")
-_PACKED_SUFFIXES = (".gz", ".zip", ".xlsx", ".xlsm", ".xls", ".parquet", ".pq")
+_PACKED_SUFFIXES = (".gz", ".zip", ".xlsx", ".xlsm", ".parquet", ".pq")
 # What tells these from a note that came with the data: PVGIS, Open-Meteo and Green Button.
 _SIGNS = {".json": re.compile(rb'"inputs"|"utc_offset_seconds"'), ".xml": re.compile(rb"espi")}
 _NOT_DATA = re.compile(r"[.~]|readme|licen[cs]e|copying|notice|sources?\b", re.IGNORECASE)
@@ -35,6 +35,7 @@ _MOST_PADDING = 0.01  # share of NUL characters that a fixed-width export may le
 
 
 def as_list(source: Source) -> list[Item]:
+    """None, one item or several, as a list."""
     if source is None:
         return []
     if isinstance(source, str | os.PathLike | pd.Series | pd.DataFrame):

@@ -33,7 +33,7 @@ _LONGEST_CELL = 2**17
 
 
 class NoReadings(InputError):
-    """A document holds no table of readings at all."""
+    """A document holds no table of readings that are fine enough to follow the sun."""
 
 
 @dataclass(frozen=True)
@@ -172,9 +172,10 @@ def _date_in(line: str) -> str | None:
 
 def _blank_block_titles(lines: list[str], heading: Heading) -> None:
     """Empty what stands between the last reading of a block and a repeat of the header."""
-    opening, separator = heading.header[0], heading.separator
+    opening, separator = heading.header[0].lower(), heading.separator
     for number in range(heading.start + 1, len(lines)) if opening else ():
-        if opening in lines[number] and split(lines[number], separator)[0] == opening:
+        if opening in (line := lines[number].lower()) and split(line, separator)[0] == opening:
+            lines[number] = ""
             for above in range(number - 1, max(number - FOOTER_LINES, heading.start), -1):
                 if heading.is_reading(split(lines[above], separator)):
                     break
@@ -182,8 +183,9 @@ def _blank_block_titles(lines: list[str], heading: Heading) -> None:
 
 
 def _names_date_parts(row: list[str]) -> bool:
+    words = [cell.lower() for cell in row if cell.isalpha()]
     patterns = (DATE_PARTS[part] for part in ("month", "day", "hour"))
-    return all(any(re.fullmatch(it, cell.lower()) for cell in row[:12]) for it in patterns)
+    return len(words) > 2 and all(any(re.fullmatch(it, word) for word in words) for it in patterns)
 
 
 def _has_stamp(row: list[str]) -> bool:

@@ -41,6 +41,7 @@ def find_unit(text: str) -> str | None:
 
 
 def is_unit(text: str) -> bool:
+    """Whether a cell is a unit and nothing more."""
     return any(pattern.fullmatch(text.strip("()[] ")) for _, pattern in _PATTERNS)
 
 
@@ -56,6 +57,7 @@ def without_unit(text: str) -> str:
 
 
 def is_energy(unit: str) -> bool:
+    """Whether a unit is Wh, kWh or MWh."""
     return unit.endswith("Wh")
 
 
