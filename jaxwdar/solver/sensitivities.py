@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxwdar.errors import InputError
-from jaxwdar.model.arrays import Array
+from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver.admm.state import State
@@ -21,6 +21,7 @@ from jaxwdar.solver.implicit.centring import CentralPoint
 from jaxwdar.solver.implicit.program import Program
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Solution
+from jaxwdar.solver.zones.grouping import Zones, grouped_problem, slopes_by_unit
 
 OUTPUTS = ("capacity_kw", "energy_kwh")
 
@@ -59,12 +60,18 @@ def gradients(
 
     Returns:
         The `Sensitivities` of the total capacity under `"capacity_kw"`, and those of the energy
-        under `"energy_kwh"`. All are NaN unless the status is `solved`.
+        under `"energy_kwh"`. All are NaN unless the status is `solved` and these inputs give
+        the solution's energy.
 
     Raises:
         InputError: If the solution is of another problem, the model has no derivative, or the
             derivative would not fit in memory.
     """
+    if is_traced((problem, params, solution)):
+        raise InputError(
+            "gradients returns NumPy arrays, so it cannot be traced. Under jit or vmap, "
+            "differentiate jaxwdar.solve with jax.grad."
+        )
     problem, params = checked(problem, params)
     if solution.policy.q0.shape != (problem.n_hours, problem.n_units):
         raise InputError(
@@ -72,6 +79,10 @@ def gradients(
             f"{problem.n_hours} hours and {problem.n_units} units. Give the problem that was "
             "solved, and one solution at a time."
         )
+    if (zones := solution.zones) is not None:
+        grouped = grouped_problem(problem, params, zones)
+        by_zone = gradients(grouped, params, solution.by_zone(), options)
+        return {name: _by_unit(found, problem, zones) for name, found in by_zone.items()}
     form = derivative.form_at(solution.state, choose_form(problem, params, options or Options()))
     derivative.require_support(problem, form)
     point = derivative.linearise(problem, params, solution, form)
@@ -85,6 +96,12 @@ def gradients(
             jax.tree.map(float, by_params), g_min, g_max, rows[: problem.n_hours], gamma
         )
     return result
+
+
+def _by_unit(found: Sensitivities, problem: Problem, zones: Zones) -> Sensitivities:
+    by_zone = found.g_min, found.g_max, found.gamma_by_unit
+    g_min, g_max, gamma = map(np.asarray, slopes_by_unit(problem, zones, *by_zone))
+    return found._replace(g_min=g_min, g_max=g_max, gamma_by_unit=gamma)
 
 
 @Compiled

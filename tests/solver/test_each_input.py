@@ -117,3 +117,8 @@ def test_an_allocation_against_differences_of_the_explicit_program(allocation, c
 def test_the_solution_of_another_problem_is_refused(problem, solution):
     with pytest.raises(InputError, match="the problem that was solved"):
         gradients(problem.take_hours(np.arange(3)), Params(), solution)
+
+
+def test_the_solution_of_other_parameters_gives_no_numbers(problem, solution):
+    found = gradients(problem, Params(v_max=1.08), solution)
+    assert np.isnan(np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found)])).all()

@@ -31,6 +31,7 @@ class CentralPoint(NamedTuple):
     multipliers: Constraints
     system: kkt.System
     factor: kkt.Factorisation
+    reactive_cost: Float[Array, "hours 1 1"]
     converged: Bool[Array, ""]
 
 
@@ -40,6 +41,7 @@ class Scales(NamedTuple):
     slack: Constraints  # a row's change when the units change by their size
     energy: Constraints  # what is at stake in a row, kWh: its `slack × multiplier` over κ
     metric: Variables  # the energy of a change, over its square
+    reactive_cost: Float[Array, "hours 1 1"]  # on each kvar², whatever the unit's size
     free: Variables
 
 
@@ -90,7 +92,8 @@ def _scales(size: Array, data: Data, program: Program, form: Form) -> Scales:
         tail=1 / spread,
     )
     metric = each(lambda part, like: jnp.broadcast_to(part, like.shape), metric, free)
-    return Scales(slack, energy, metric, each(lambda part: part.astype(float), free))
+    reactive_cost = settings.REACTIVE_COST * dt[:, None, None] / size.mean()
+    return Scales(slack, energy, metric, reactive_cost, each(lambda part: part.astype(float), free))
 
 
 class Newton(NamedTuple):
@@ -134,7 +137,8 @@ def centre(start: Start, data: Data, program: Program, solved: Array, form: Form
     no = jnp.array(False)
     first = Newton(start.v, slack, y, no, jnp.int32(0)), kkt.workspace(program), no
     last, factor, done = jax.lax.while_loop(unfinished, step, first)
-    return CentralPoint(last.v, last.multipliers, _system(last, program, scales), factor, done)
+    system = _system(last, program, scales)
+    return CentralPoint(last.v, last.multipliers, system, factor, scales.reactive_cost, done)
 
 
 def _system(now: Newton, program: Program, scales: Scales) -> kkt.System:
@@ -152,15 +156,21 @@ def _system(now: Newton, program: Program, scales: Scales) -> kkt.System:
         scales.slack,
         scales.energy,
     )
-    weak = settings.PRIMAL_REGULARISATION
-    strong = jnp.where(now.centred, weak, settings.PROXIMAL_WEIGHT)
+    weak, proximal = settings.PRIMAL_REGULARISATION, ~now.centred * settings.PROXIMAL_WEIGHT
+    local = np.full((1, 1, lp.LOCAL), weak)
+    local[..., lp.Q] = 0
+    # A gain in the own load mostly rests where the adversary is indifferent to moving that load.
+    # Many cuts tie there, and the few that are held would let it drift and seem to earn energy.
+    local[..., lp.LOAD_GAINS] = settings.LOAD_GAIN_REGULARISATION
     share = Variables(
-        local=jnp.full((1, 1, lp.LOCAL), weak).at[..., lp.SETPOINTS].set(strong),
+        local=jnp.asarray(local).at[..., lp.SETPOINTS].add(proximal),
         risk=jnp.asarray(weak),
-        shared=jnp.full((1, 3), weak).at[:, 0].set(strong),
+        shared=jnp.full((1, 3), weak).at[:, 0].add(proximal),
         tail=jnp.asarray(weak),
     )
-    return kkt.System(program, weights, each(jnp.multiply, share, scales.metric), scales.free)
+    diagonal = each(jnp.multiply, share, scales.metric)
+    diagonal = diagonal._replace(local=diagonal.local.at[..., lp.Q].add(scales.reactive_cost))
+    return kkt.System(program, weights, diagonal, scales.free)
 
 
 def _newton(
@@ -183,7 +193,7 @@ def _newton(
     )
     ahead = each(lambda y, w, a: y + w * a, y, system.weights, aim)
     gradient = lp.lagrangian_gradient(v, ahead, program, form)
-    cost = settings.REACTIVE_COST * (scales.metric.local * start.local)[..., lp.Q]
+    cost = scales.reactive_cost * start.local[..., lp.Q]
     gradient = gradient._replace(local=gradient.local.at[..., lp.Q].add(-cost))
     moved = each(lambda d, v, start: d * (v - start), system.diagonal, v, start)
     right = each(lambda g, moved, free: free * (g - moved), gradient, moved, system.free)
@@ -228,6 +238,7 @@ def respond(
     _, (rows, gradient, direct) = jax.jvp(conditions, (inputs,), (change,))
     pushed = lp.transposed(each(jnp.multiply, system.weights, rows), v, system.program, form)
     right = each(lambda g, p, free: free * (g - p), gradient, pushed, system.free)
-    # The envelope theorem: the energy's change needs only the multipliers.
-    energy = direct - sum((y * row).sum() for y, row in zip(y, rows, strict=True))
-    return kkt.solve(system, point.factor, right, form), energy
+    dv = kkt.solve(system, point.factor, right, form)
+    # The envelope theorem gives the change of the energy less the cost of reactive power.
+    net = direct - sum((y * row).sum() for y, row in zip(y, rows, strict=True))
+    return dv, net + (point.reactive_cost * (v.local * dv.local)[..., lp.Q]).sum()

@@ -19,7 +19,7 @@ from jaxwdar.solver.admm import polish
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import Form, prepare
-from jaxwdar.solver.implicit import centring, program, start
+from jaxwdar.solver.implicit import centring, program, settings, start
 from jaxwdar.solver.implicit.centring import CentralPoint
 from jaxwdar.solver.implicit.program import Program
 from jaxwdar.solver.setpoints import Setpoints
@@ -62,12 +62,17 @@ def linearise(problem: Problem, params: Params, solution: Solution, form: Form) 
     """The central point beside a solution. Unless both are sound, it is marked unconverged."""
 
     @jax.custom_batching.sequential_vmap
-    def one(problem: Problem, params: Params, state: State, solved: Array) -> CentralPoint:
-        data, explicit = prepare(problem, params, form), as_program(problem, params, state, form)
+    def one(problem: Problem, params: Params, solution: Solution) -> CentralPoint:
+        state, data = solution.state, prepare(problem, params, form)
+        explicit = as_program(problem, params, state, form)
         first = start.from_admm(state, data, explicit, form)
-        return centring.centre(first, data, explicit, solved, form)
+        point = centring.centre(first, data, explicit, solution.status_code == SOLVED, form)
+        # Far from the solution its cuts mean nothing, as when it is that of other parameters.
+        apart = jnp.abs(program.energy(point.v, explicit) - solution.energy)
+        near = apart <= settings.FARTHEST * first.size.sum() * data.hours.duration.sum()
+        return point._replace(converged=point.converged & near)
 
-    return one(problem, params, solution.state, solution.status_code == SOLVED)
+    return one(problem, params, solution)
 
 
 def nan_if_failed(tree: PyTree, point: CentralPoint) -> PyTree:

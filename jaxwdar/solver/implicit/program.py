@@ -22,7 +22,7 @@ from jaxwdar.solver.setpoints import CORNERS
 # A unit's variables in an hour. The set-points come last, so that a triangular factor keeps the
 # cuts, which see nothing else, to its last rows.
 BUDGET_M, OBJECTIVE_M, P, Q = (slice(k, k + 3) for k in range(0, 12, 3))
-LOCAL, SETPOINTS = 12, slice(6, 12)
+LOCAL, SETPOINTS, LOAD_GAINS = 12, slice(6, 12), slice(8, 12, 3)
 MOVE_ROWS = 12  # the last of a unit's rows in an hour, which bound its μ
 
 # Those rows also see the unit's three shared variables, through eight terms. Four are the capacity

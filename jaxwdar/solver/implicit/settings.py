@@ -5,11 +5,12 @@ energy at that size. That is why one set of constants serves a house and a plant
 """
 
 # --- The central point, where `slack × multiplier = κ`
-SMOOTHING = 2e-6  # κ
+SMOOTHING = 5e-6  # κ
 RISK_EMPHASIS = 0.1  # κ for the signs of an hour's λ and s, against that for its cuts
 LEAST_CUT_NORM = 0.01  # of the typical cut's
 REACTIVE_COST = 1e-2  # the weight of the sum of squares of reactive power
-PRIMAL_REGULARISATION = 1e-2
+PRIMAL_REGULARISATION = 1e-3
+LOAD_GAIN_REGULARISATION = 30.0
 DUAL_REGULARISATION = 1e-9
 YEARLY_DUAL_REGULARISATION = 1e-5  # the Schur complement resolves no stiffer row
 
@@ -20,6 +21,7 @@ LARGEST_FALL = 0.9  # of a slack or a multiplier, in one step
 CENTRED = 0.03  # the mean relative change of slacks and multipliers at which it stops
 FULL_STEPS = 25
 MOST_STEPS = 150
+FARTHEST = 0.01  # the point's energy from the solution's, over that of a year at full output
 
 # --- The linear algebra
 PIVOT_FLOOR = 1e-13
