@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,11 +13,13 @@ from scipy import sparse
 from jaxwdar.errors import InputError
 from jaxwdar.grid.linear import (
     LinearModel,
+    NetworkSensitivities,
     export_tangent,
     real_product,
     split_inputs,
     unbalance_tangent,
 )
+from jaxwdar.grid.network import Network
 from jaxwdar.grid.polygons import APOTHEM, LOADING_MARGIN, SAME_LOADING, LimitedPhasors
 from jaxwdar.grid.screening import Ranges, immovable, needed_rows, outermost
 
@@ -72,6 +75,26 @@ class LimitRows:
         circle = np.array([row.kind != "export" for row in self.rows], dtype=bool)
         rating = np.where(circle, [row.rating for row in self.rows], 1.0)
         return np.where(circle, -(np.asarray(z) + RATING_SCALE) / rating, -self.export_scale)
+
+    def phasors(self, network: Network) -> tuple[np.ndarray, np.ndarray]:
+        """Each row but the export's, as `Re(weight × phasor) - RATING_SCALE`.
+
+        Returns:
+            The index of its phasor, among the conductors' loadings and then the buses' V2/V1; and
+            its weight.
+        """
+        feeder, sequences = network.feeder, network.sequences
+        names = [(c.element, c.phase) for c in feeder.conductors]
+        index = {name: k for k, name in enumerate(names + [(bus, "") for bus in sequences.buses])}
+        phasor = np.array([index[r.element, r.phase] for r in self.rows if r.kind != "export"], int)
+        own = sparse.vstack([feeder.loading, sequences.negative], format="csr")[phasor]
+        return phasor, self.facets.multiply(own.conj()).sum(axis=1) / abs(own).power(2).sum(axis=1)
+
+    def change(self, network: Network, causes: NetworkSensitivities) -> np.ndarray:
+        """Rows × causes: how each row changes with, say, a tap or a kW at a site."""
+        phasor, weight = self.phasors(network)
+        rows = (weight[:, None] * np.vstack([causes.loading, causes.unbalance])[phasor]).real
+        return np.vstack([rows, self.export_scale * causes.export_kw])[: len(self.rows)]
 
 
 class _Rows(NamedTuple):
@@ -205,6 +228,4 @@ def _polygon_rows(
         merged = tuple(element for element in others if element != limits[phasor].element)
         rows.append(replace(limits[phasor], merged=merged))
     facets = sparse.csr_array(weights @ exact[index])[kept]
-    return _Rows(
-        value[kept], tangent[kept], facets, rows, [limits[k] for k in np.flatnonzero(exempt)]
-    )
+    return _Rows(value[kept], tangent[kept], facets, rows, list(compress(limits, exempt)))

@@ -142,7 +142,7 @@ def outermost(
     # The error already made in dropping others in favour of each one.
     owed = np.zeros(len(offset))
 
-    def error_between(row: int, pair: list[int]) -> float:
+    def error_between(row: int, pair: np.ndarray) -> float:
         own, others = slopes[row] * half, slopes[pair] * half
         weights = np.linalg.lstsq((others.conj() @ others.T).real, (others.conj() @ own).real)[0]
         mean = np.clip((1 + weights - weights[::-1]) / 2, 0, 1)
@@ -156,7 +156,7 @@ def outermost(
         for first in np.argpartition(distance, NEIGHBOURS_TRIED)[:NEIGHBOURS_TRIED]:
             # The best second is the one that lies most nearly straight opposite the first.
             towards = probed[first] - probed[row]
-            pair = [first, np.argmin((probed @ towards - probed[row] @ towards) / length)]
+            pair = np.array([first, np.argmin((probed @ towards - probed[row] @ towards) / length)])
             error = owed[row] + error_between(row, pair) if kept[pair].all() else np.inf
             if error <= tolerance:
                 owed[pair] = np.maximum(owed[pair], error)

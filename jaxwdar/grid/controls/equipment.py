@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from jaxwdar.errors import InputError
 from jaxwdar.grid.controls.inverter import Inverter
 from jaxwdar.grid.feeder import GROUND, Feeder
 from jaxwdar.grid.network import incidence
+from jaxwdar.grid.opendss.syntax import quote
 
 # How a control turns several phases into one reading.
 LOWEST, MEAN, HIGHEST = -1, 0, 1
@@ -20,14 +21,26 @@ BY_CURRENT, BY_VOLTAGE, BY_KVAR, BY_TIME = range(4)
 POSITION_ROUNDING = 1e-6
 
 
+class NotModelled(Exception):
+    """Why a control is left out. It never leaves the readers, which turn it into a note."""
+
+
+def term_weights(position: Any, step: Any, order: Any) -> Any:
+    """A regulator's terms go with 1/ratio and 1/ratio², and a capacitor's with its steps.
+
+    `order` counts a device's terms from 1. The arrays may be NumPy's or JAX's.
+    """
+    return (step > 0) / (1 + step * position) ** order + (step == 0) * (position >= order)
+
+
 class RegulatorRule(NamedTuple):
     """A regulator's settings, in its control's volts. Pairs are for forward and reverse flow."""
 
-    target: tuple[float, float]
-    band: tuple[float, float]
-    line_drop: tuple[complex, complex]
-    """Volts of line-drop compensation for each ampere."""
-    line_drop_magnitude: tuple[float, float]
+    target: tuple[float, ...]
+    band: tuple[float, ...]
+    line_drop: tuple[complex, ...]
+    """Volts of line-drop compensation at the CT's rated current."""
+    line_drop_magnitude: tuple[float, ...]
     """The same, for a control that takes no account of angles."""
     voltage_phases: int
     voltage_limit: float
@@ -94,9 +107,18 @@ class SwitchedDevice:
     nodes: np.ndarray
     """Terminals × conductors."""
     terms: np.ndarray
-    """Its admittance is a constant plus these matrices, each times one of `weights`."""
+    """Its admittance is a constant plus these matrices, each times its `term_weights`."""
     rule: RegulatorRule | CapacitorRule
     sensors: Sensors
+
+    def commands(self, position: float) -> list[str]:
+        """The OpenDSS commands that put it at `position`."""
+        element = quote(self.element, self.element)
+        if self.kind == "regulator":
+            return [f"edit {element} wdg={self.winding} tap={float(1 + self.step * position)!r}"]
+        states = " ".join(str(int(k < position)) for k in range(int(self.highest)))
+        verb = "close" if position else "open"
+        return [f"edit {element} states=[{states}]", f"{verb} {element} 1"]
 
 
 @dataclass(frozen=True)
@@ -153,14 +175,19 @@ class Controls:
         return incidence([(node, GROUND) for node in nodes], len(self.feeder.nodes))
 
     @cached_property
+    def port_slices(self) -> dict[str, slice]:
+        """Each device's rows of `ports`."""
+        ends = np.cumsum([0, *((device.nodes != GROUND).sum() for device in self.devices)])
+        return {device.element: slice(*ends[k : k + 2]) for k, device in enumerate(self.devices)}
+
+    @cached_property
     def terms(self) -> tuple[np.ndarray, np.ndarray]:
         """The terms of all the devices (terms × ports × ports), and the device of each."""
         size, counts = self.ports.shape[0], [len(device.terms) for device in self.devices]
         owner = np.repeat(np.arange(len(counts)), counts)
-        terms, start = np.zeros((len(owner), size, size), complex), 0
+        terms = np.zeros((len(owner), size, size), complex)
         for index, device in enumerate(self.devices):
-            live = np.flatnonzero(device.nodes.ravel() != GROUND)
-            own = slice(start, start := start + len(live))
+            live, own = device.nodes.ravel() != GROUND, self.port_slices[device.element]
             terms[owner == index, own, own] = device.terms[:, live][:, :, live]
         return terms, owner
 
@@ -181,6 +208,12 @@ class Controls:
             if key in index:
                 found[row, index[key]] = 1
         return found.tocsr()
+
+    @property
+    def loading_ports(self) -> sparse.csr_array:
+        """`conductor_ports`, as shares of each conductor's rating."""
+        amps = np.array([conductor.amps for conductor in self.feeder.conductors], float)
+        return sparse.diags_array(1 / amps) @ self.conductor_ports
 
     def checked(self, positions: ArrayLike) -> np.ndarray:
         """`positions` (..., devices) as an array.

@@ -11,6 +11,7 @@ Curve = tuple[tuple[float, float], ...]
 
 # A curve in volts applies as written where the bus's nominal voltage is within this ratio.
 SAME_LEVEL = 1.15
+CURVE_VOLTAGES = (0.0, 2.0)  # p.u.
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ def _checked(name: str, curve: Curve) -> Curve:
     except (TypeError, ValueError):
         raise InputError(f"The {name} curve is {curve!r}. Give (voltage, power) pairs.") from None
     voltage, power = np.reshape(points, (-1, 2)).T
-    if not (np.all(np.diff(voltage) > 0) and np.all((voltage >= 0) & (voltage <= 2))):
+    if not (np.all(np.diff(voltage) > 0) and np.all(voltage == voltage.clip(*CURVE_VOLTAGES))):
         raise InputError(
             f"The {name} curve has the voltages {voltage.tolist()}. Give them in p.u., rising."
         )

@@ -1,6 +1,7 @@
 """From a network's sparse matrices to the arrays of the compiled flow."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxwdar.grid.flow.kernel import ChunkSite, Fleet, Model, OutputRows, PortSh
 from jaxwdar.grid.flow.switching import Switching
 from jaxwdar.grid.flow.transfer import Dense, parts, real_form, solved, transfer
 from jaxwdar.grid.limits import LimitRows
-from jaxwdar.grid.network import Network, incidence, port_base
+from jaxwdar.grid.network import Injections, Network, incidence, port_base
 
 # Conductors whose loadings agree to this many decimals at every probe are computed once.
 SAME_DECIMALS = 8
@@ -55,11 +56,11 @@ class Assembly:
         devices = sparse.hstack([controls.ports, each], format="csr")
         self._inputs = self._stack(network.injections.incidence, devices)
 
-        amps = np.array([conductor.amps for conductor in feeder.conductors], float)
-        compensated = sparse.diags_array(-1 / amps) @ controls.conductor_ports
-        loading = sparse.hstack([feeder.loading, compensated], format="csr")
+        loading = sparse.hstack([feeder.loading, -controls.loading_ports], format="csr")
         # A site may lie between any two segments, which then carry different currents.
-        distinct, alike = [np.arange(len(amps))] * 2 if for_sites else self._distinct(loading)
+        distinct, alike = (
+            [np.arange(loading.shape[0])] * 2 if for_sites else self._distinct(loading)
+        )
         limited, row_phasor, row_weight = _limit_phasors(network, limits)
         nodes, sequences = feeder.source_nodes, network.sequences
         buses = len(sequences.buses) if unbalance or (row_phasor >= len(limited)).any() else 0
@@ -95,13 +96,11 @@ class Assembly:
         export = None
         if limits and limits.export_scale:
             export = np.array([[limits.export_scale], [limits.rows[-1].rating]], float)
-        count, injections = 2 * len(network.units), network.injections
-        steady = ~np.isin(np.arange(len(feeder.loads)), [pv.load for pv in controls.pv])
-        by_load = injections.per_input[:, count:] @ sparse.diags_array(1.0 * steady)
+        by_load, by_unit = _shares(network, controls)
         model = Model._make(
             (
-                _shares(by_load, np.append(injections.fixed, np.zeros(extra))),
-                _shares(injections.per_input[:, :count], np.zeros(self._inputs.shape[0])),
+                by_load,
+                by_unit,
                 *(responses.get(name) for name in ("ports", "outputs", "loading", "sensors")),
                 alike.astype(np.int32),
                 row_phasor.astype(np.int32),
@@ -219,25 +218,33 @@ def _padded(groups: Sequence[Sequence], width: int, filler: object) -> tuple[lis
     return members, (np.arange(width) < sizes) / sizes
 
 
-def _shares(per_input: sparse.csr_array, fixed: np.ndarray) -> PortShares:
-    entries = sparse.csr_array(per_input).tocoo()
-    return PortShares._make((parts(fixed + 0j), entries.row, entries.col, parts(entries.data)))
+def _shares(network: Network, controls: Controls) -> list[PortShares]:
+    """The power of the loads and of the units, at the network's ports and then at the devices'."""
+    feeder, count = network.feeder, 2 * len(network.units)
+    # PV that follows a curve gets its power, real and reactive, from the curve alone.
+    controlled = {feeder.loads[pv.load].element for pv in controls.pv}
+    plain = np.array([load.element not in controlled for load in feeder.loads], float)
+    loads = [
+        load if kept else replace(load, kvar=0.0, steady_kvar=0.0)
+        for load, kept in zip(feeder.loads, plain, strict=True)
+    ]
+    injections = Injections.of(network.units, loads, len(feeder.nodes))
+    fixed = parts(np.append(injections.fixed, np.zeros(controls.ports.shape[0], complex)))
+    by_load = sparse.csr_array(injections.per_input[:, count:] @ sparse.diags_array(plain))
+    return [
+        PortShares._make((constant, entries.row, entries.col, parts(entries.data)))
+        for constant, entries in [
+            (fixed, by_load.tocoo()),
+            (0 * fixed, injections.per_input[:, :count].tocoo()),
+        ]
+    ]
 
 
 def _limit_phasors(
     network: Network, limits: LimitRows | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The conductors that have limit rows, and each row as a multiple of one phasor."""
-    rows = [row for row in limits.rows if row.kind != "export"] if limits else []
-    if limits is None or not rows:
-        return np.empty(0, int), np.empty(0, int), np.empty(0, complex)
-    conductors, sequences = network.feeder.conductors, network.sequences
-    names = [(c.element, c.phase) for c in conductors] + [(bus, "") for bus in sequences.buses]
-    index = {name: k for k, name in enumerate(names)}
-    phasor = np.array([index[row.element, row.phase] for row in rows])
-    own = sparse.vstack([network.feeder.loading, sequences.negative], format="csr")[phasor]
-    weight = limits.facets.multiply(own.conj()).sum(axis=1) / abs(own).power(2).sum(axis=1)
-    is_bus = phasor >= len(conductors)
-    limited = np.unique(phasor[~is_bus])
-    among = np.where(is_bus, phasor - len(conductors) + len(limited), limited.searchsorted(phasor))
-    return limited, among, weight
+    phasor, weight = limits.phasors(network) if limits else (np.empty(0, int), np.empty(0, complex))
+    bus = phasor - len(network.feeder.conductors)
+    limited = np.unique(phasor[bus < 0])
+    return limited, np.where(bus < 0, limited.searchsorted(phasor), len(limited) + bus), weight

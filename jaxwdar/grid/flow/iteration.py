@@ -18,13 +18,14 @@ from jaxwdar.grid.linear import MAX_ITERATIONS
 
 TOLERANCE_PU = 1e-8
 ROUGH_TOLERANCE_PU = 1e-5  # in 32 bits
-CONTROL_TOLERANCE_PU = 1e-6  # while the taps are still moving
+CONTROL_TOLERANCE_PU = 1e-5  # while the taps are still moving
 # An inverter's power may be this many tolerances from its curve, as a share of its kVA.
 CURVE_TOLERANCE = 10
 # A quickly shrinking step overstates the error that is left, but by no more than this.
 MOST_OVERSTATED = 20
 # A point whose step has not shrunk for this many iterations has no solution.
 PATIENCE = 25
+CURVES_TAKE = 3  # times as many iterations, since inverters move in short steps
 MAX_CONTROL_ITERATIONS = 200
 
 
@@ -142,10 +143,9 @@ def iterate(
 
     def unfinished(loop: tuple[FlowIterate, _Progress, Array]) -> Array:
         _, progress, count = loop
-        patience = PATIENCE * (1 + len(equations.inverters))
-        return ((progress.error > 1) & (progress.stalled < patience)).any() & (
-            count < MAX_ITERATIONS
-        )
+        longer = CURVES_TAKE if equations.inverters else 1
+        hopeful = (progress.error > 1) & (progress.stalled < longer * PATIENCE)
+        return hopeful.any() & (count < longer * MAX_ITERATIONS)
 
     zero = jnp.zeros(start.volts.shape[-1], start.volts.dtype)
     progress = _Progress(zero, zero + jnp.inf, zero + jnp.inf, zero.astype(jnp.int32))

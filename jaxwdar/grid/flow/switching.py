@@ -23,6 +23,7 @@ from jaxwdar.grid.controls.equipment import (
     Controls,
     RegulatorRule,
     Sensors,
+    term_weights,
 )
 from jaxwdar.grid.flow.transfer import Phasors, as_complex
 
@@ -89,7 +90,7 @@ class Switching(NamedTuple):
     step: PerDevice
     terms: Complex[Array, "terms ports ports"]
     owner: Int[Array, " terms"]
-    order: Int[Array, "terms 1"]
+    order: Float[Array, "terms 1"]
     impedance: Complex[Array, "ports ports"]
     used: Bool[Array, "5 devices width 1"]
     """Which rows of the padded `Sensors` are real."""
@@ -111,7 +112,7 @@ class Switching(NamedTuple):
                     *ranges.T[..., None],
                     terms,
                     owner,
-                    term_orders(owner)[:, None],
+                    (np.arange(len(owner)) - np.searchsorted(owner, owner) + 1.0)[:, None],
                     impedance,
                     (np.arange(rows.max()) < rows[..., None])[..., None],
                     *map(_stacked, rules),
@@ -167,16 +168,6 @@ class Switching(NamedTuple):
             setting.reversals + ((direction * setting.direction < 0) | turns),
         )
         return after, wanted & ~possible & is_regulator, acting
-
-
-def term_orders(owner: np.ndarray) -> np.ndarray:
-    """The number of each term within its device, from 1."""
-    return np.arange(len(owner)) - np.searchsorted(owner, owner) + 1
-
-
-def term_weights(position: Any, step: Any, order: Any) -> Array:
-    """A regulator's terms go with 1/ratio and 1/ratio², and a capacitor's with its steps."""
-    return jnp.where(step > 0, (1 + step * position) ** -order.astype(float), position >= order)
 
 
 def _stacked(rules: list[Any]) -> Any:
