@@ -10,7 +10,7 @@ from jaxwdar.grid.feeder import Feeder, Load
 from jaxwdar.grid.network import incidence
 from jaxwdar.grid.notes import Findings
 from jaxwdar.grid.opendss.assemble import assemble
-from jaxwdar.grid.opendss.engine import Engine, each, loaded, say, solves
+from jaxwdar.grid.opendss.engine import Engine, each, loaded, real, say, solves
 from jaxwdar.grid.opendss.injections import definitions, load_commands, solved_volts
 from jaxwdar.grid.opendss.loads import HOLDS_VOLTAGE, rated_volts
 from jaxwdar.grid.opendss.syntax import fields, quote
@@ -98,7 +98,7 @@ def _voltage_holders(engine: Engine, feeder: Feeder) -> list[_VoltageHolder]:
     for name in each(engine.Generators):
         load = supplied.get(f"generator.{name.lower()}")
         if load is not None and engine.Generators.Model() == HOLDS_VOLTAGE:
-            pu, *limits = (float(engine.Properties.Value(k)) for k in ("vpu", "minkvar", "maxkvar"))
+            pu, *limits = (real(engine, k) for k in ("vpu", "minkvar", "maxkvar"))
             holders.append(_VoltageHolder(load, pu * rated_volts(engine), *sorted(limits)))
     return holders
 
@@ -167,7 +167,10 @@ def _positions(engine: Engine, origin: str) -> tuple[list[str], dict[str, float]
     for name, winding in [(controls.Transformer(), controls.TapWinding()) for _ in each(controls)]:
         element = f"{'transformer' if name in plain else 'autotrans'}.{name}"
         engine.Circuit.SetActiveElement(element)
-        taps[name] = float(fields(engine.Properties.Value("taps").strip("[] "))[winding - 1])
+        ratios = fields(engine.Properties.Value("taps").strip("[] "))
+        if not 1 <= winding <= len(ratios):
+            raise InputError(f"{origin}: {element} has no winding {winding}. Correct its control.")
+        taps[name] = float(ratios[winding - 1])
         held.append(f"edit {quote(element, origin)} wdg={winding} tap={taps[name]!r}")
     switched = [
         (engine.SwtControls.SwitchedObj(), engine.SwtControls.SwitchedTerm())

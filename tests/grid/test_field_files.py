@@ -166,7 +166,12 @@ def test_a_control_stopped_after_a_solve_keeps_its_settled_tap(read, freeze):
 
 
 @pytest.mark.parametrize(
-    ("state", "control"), [(0, "time onsetting=7 offsetting=21"), (1, "follow controlsignal=day")]
+    ("state", "control"),
+    [
+        (0, "time onsetting=7 offsetting=21"),
+        (1, "follow controlsignal=day"),
+        (0, "time onsetting=7 offsetting=21 voltoverride=yes vbus=a"),
+    ],
 )
 def test_a_bank_that_is_off_at_night_is_on_at_noon(read, state, control):
     feeder = read(
@@ -232,7 +237,13 @@ def test_arithmetic_is_the_engines(steps):
 
 
 @pytest.mark.parametrize(
-    "line", ["new fuse.f line.sa action=maybe", "new load.x bus1=a kw=(1 0 /)", "open line.none"]
+    "line",
+    [
+        "new fuse.f line.sa action=maybe",
+        "new load.x bus1=a kw=(1 0 /)",
+        "open line.none",
+        "new generator.g bus1=a pf=4",
+    ],
 )
 def test_a_bad_line_is_named_and_the_next_file_is_read(read, line):
     with pytest.raises(InputError, match=r"master\.dss"):
@@ -247,6 +258,12 @@ def test_a_bad_line_is_named_and_the_next_file_is_read(read, line):
         (
             "new wiredata.w rac=1 gmrac=0.01 diam=0.1\nnew linespacing.s nconds=3 x=[0 1 2] h=[9]\n"
             "new line.m bus1=a bus2=b spacing=s wires=[w w w]",
+            "height",
+        ),
+        (
+            "new wiredata.w rac=1 gmrac=0.01 diam=0.1\n"
+            "new linegeometry.g nconds=1 nphases=1 cond=1 wire=w h=9\n"
+            "new line.m bus1=a bus2=b geometry=g\nedit linegeometry.g h=-1",
             "height",
         ),
     ],
@@ -273,6 +290,12 @@ def test_an_island_is_left_out_without_a_false_alarm(read, load):
 def test_what_is_left_out_gets_a_warning_unless_it_is_disabled(read, element):
     assert warned(read(B + f"new {element}"), "Left out")
     assert read(B + f"new {element}\ndisable {element.split()[0]}").warnings == ()
+
+
+def test_a_shape_without_times_is_taken_as_hourly(read):
+    feeder = read(B + "new loadshape.s interval=0 mult=[1 2]\n" + LOAD + "~ yearly=s")
+    assert feeder.loads[0].shape.step_hours == 1
+    assert len(feeder.warnings) == 1 and warned(feeder, "hourly", "loadshape.s")
 
 
 def test_the_crosscheck_names_what_was_misread(read):

@@ -65,6 +65,7 @@ class Circuit:
         self.by_power_factor: dict[str, bool] = {}
         self.points: dict[str, int] = {}
         self.uneven_shapes: set[str] = set()
+        self.timed_shapes: set[str] = set()
         self.protection: dict[str, Protection] = {}
         self.opened: dict[tuple[str, int], frozenset[int]] = {}
         self.left_out: defaultdict[str, dict[str, str]] = defaultdict(dict)
@@ -250,6 +251,8 @@ class Circuit:
     def _sized(self, array: Word) -> list[Word]:
         """Shorten a curve to its data: the engine would pad it with zeros."""
         count = len(entries(array.value))
+        if array.name == "hour":
+            self.timed_shapes.add(self.active)
         if 0 < self.points.get(self.active, 0) <= count:
             return [array]
         self.points[self.active] = count
@@ -267,10 +270,14 @@ class Circuit:
                 )
             if key == "npts":
                 self.points[self.active] = int(count)
-        elif key in _INTERVALS and not number(value, origin):
-            self.uneven_shapes.add(self.active)
+        elif key in _INTERVALS:
+            uneven = self.uneven_shapes
+            (uneven.add if number(value, origin) <= 0 else uneven.discard)(self.active)
         elif key in _POWERS and value.lower().lstrip("+-") in ("nan", "inf"):
             number(value, origin)
+        elif key == "vbus":
+            # The engine looks this bus up at once, in the list that the file's own `calcv` made.
+            self.add("makebuslist", origin)
         elif key in _POSITIONS:
             self.taps_solved = False
             self.commands += self.freezes.values()
@@ -300,6 +307,10 @@ class Circuit:
             if names := [name for name in self.names[kind] if f"{kind}.{name}" in left_out]:
                 say = findings.warn if kind in ACTING else findings.note
                 say(f"Left out {kind} {some(names)}: {reason}")
+        # The engine would crash on looking up their hours.
+        for shape in sorted(self.uneven_shapes - self.timed_shapes):
+            self.add(f"edit {quote(shape, source)} interval=1", source)
+            findings.warn("Shapes with neither an interval nor hours are taken as hourly", shape)
         for name, device in self.protection.items():
             findings.note("Protection never trips", name.replace(".", " ", 1))
             if device.normally_open and not self.opened.get((device.element, device.terminal)):

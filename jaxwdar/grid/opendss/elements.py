@@ -8,7 +8,7 @@ import numpy as np
 from jaxwdar.errors import InputError
 from jaxwdar.grid.feeder import Script
 from jaxwdar.grid.notes import Findings
-from jaxwdar.grid.opendss.engine import Engine, each
+from jaxwdar.grid.opendss.engine import Engine, each, real
 from jaxwdar.grid.opendss.syntax import fields
 
 DEFAULT_LINE_AMPS = 400.0
@@ -145,7 +145,7 @@ def _transformer(engine: Engine, script: Script, findings: Findings) -> Passive:
     kvs, kvas, conns = (fields(value(key).strip("[] ")) for key in ("kvs", "kvas", "conns"))
     if not all(0 < float(each) < math.inf for each in (*kvs, *kvas)):
         raise InputError(f"{script.source}: {name} needs a positive kV and kVA on each winding.")
-    normal = float(value("normhkva"))
+    normal = real(engine, "normhkva")
     default = name not in script.rated and math.isclose(normal, DEFAULT_OVERLOAD * float(kvas[0]))
     if name in script.transformer_amps:
         phases = engine.CktElement.NumPhases()

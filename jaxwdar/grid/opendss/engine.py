@@ -37,6 +37,7 @@ if os.name == "posix":
 sys.path[:] = json.loads(sys.argv[1])
 from dss_python_backend import ffi, lib
 lib.DSS_Set_AllowForms(0)
+CONTROLS_UNSETTLED = 485
 
 def refuses(index, text):
     print(index, file=answers)
@@ -51,11 +52,16 @@ for request in sys.stdin:
     if any(refuses(index, text) for index, text in enumerate(texts)):
         break
     # Sample every control, build every matrix and free every element. No solution is needed.
-    for text in ("makebuslist", "set maxiterations=2 maxcontroliter=2", "solve"):
-        refuses(len(texts), text)
+    refuses(len(texts), "set maxiterations=2 maxcontroliter=2")
+    if refuses(len(texts), "solve") not in (0, CONTROLS_UNSETTLED):
+        # A command catches what kills a direct call, and the engine may raise it only once.
+        for text in texts:
+            lib.Text_Set_Command(text.encode(errors="replace"))
+    lib.Text_Set_Command(b"makebuslist")
     lib.Solution_BuildYMatrix(2, 1)
     lib.Error_Get_Number()
-    refuses(len(texts), "clear")
+    for text in ("set mode=time loadshapeclass=yearly number=1 hour=12", "solve", "clear"):
+        refuses(len(texts), text)
     print("true", file=answers)
 """
 
@@ -113,6 +119,11 @@ def solves(engine: Engine, *texts: str) -> bool:
     except DSSException:
         return False
     return bool(engine.Solution.Converged())
+
+
+def real(engine: Engine, key: str) -> float:
+    """A numeric property of the active element. The engine writes NaN as dashes."""
+    return float(engine.Properties.Value(key).replace("----", "nan"))
 
 
 def each(collection: Any) -> Iterator[str]:

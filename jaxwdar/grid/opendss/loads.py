@@ -12,7 +12,7 @@ from jaxwdar.errors import InputError
 from jaxwdar.grid.feeder import Load, LoadShape, Script, SunCurve
 from jaxwdar.grid.notes import Findings
 from jaxwdar.grid.opendss.elements import terminal_buses, terminal_nodes
-from jaxwdar.grid.opendss.engine import Engine, each
+from jaxwdar.grid.opendss.engine import Engine, each, real
 from jaxwdar.grid.opendss.syntax import quote
 
 CONSTANT_POWER = 1
@@ -61,7 +61,7 @@ def growth_factor(engine: Engine) -> float:
 def rated_volts(engine: Engine) -> float:
     """The active device's rated voltage across each of its ports."""
     wye = engine.CktElement.NumPhases() > 1 and not _says(engine, "conn", "d")
-    return 1000 * float(engine.Properties.Value("kv")) / (math.sqrt(3) if wye else 1)
+    return 1000 * real(engine, "kv") / (math.sqrt(3) if wye else 1)
 
 
 def read_devices(engine: Engine, script: Script, findings: Findings) -> list[Device]:
@@ -84,7 +84,7 @@ def read_devices(engine: Engine, script: Script, findings: Findings) -> list[Dev
             if not math.isfinite(load.kw + load.kvar + device.rated_volts):
                 raise InputError(
                     f"{script.source}: {load.element} has no finite power. "
-                    "Check its kW, its kV and its power factor, which cannot be 0."
+                    "Check its kW, its kV and its power factor, which is from -1 to 1 but not 0."
                 )
             devices.append(device)
     return devices
@@ -122,12 +122,12 @@ def _load(
 
 
 def _generator(engine: Engine, shapes: dict[str, _Shapes], findings: Findings) -> tuple[Load, ...]:
-    value, fixed = engine.Properties.Value, _says(engine, "status", "f")
+    fixed = _says(engine, "status", "f")
     # The engine's getters hold `genmult` only after some commands, and its properties never do.
-    own = -complex(float(value("kw")), float(value("kvar")))
+    own = -complex(real(engine, "kw"), real(engine, "kvar"))
     power = own * (1 if fixed else engine.Solution.GenMult())
     load = _active(engine, power, findings, (CONSTANT_POWER, HOLDS_VOLTAGE, *HOLDS_KVAR))
-    if float(value("dispvalue")) > 0 and not _says(engine, "dispmode", "d"):
+    if real(engine, "dispvalue") > 0 and not _says(engine, "dispmode", "d"):
         reason = "Generators that are dispatched by price or load level are taken as always running"
         findings.warn(reason, load.name, remedy="Disable those that do not run at midday.")
         load = replace(load, adapted=True)
@@ -176,9 +176,9 @@ def _kvar_column(load: Load, size: float) -> Load:
 def _pv(engine: Engine, script: Script, findings: Findings) -> tuple[Load, ...]:
     """The engine itself applies the inverter's limits, priorities and curves at each sun."""
     edit = f"edit {quote(engine.CktElement.Name(), script.source)}"
-    before = {key: engine.Properties.Value(key) for key in ("irradiance", "%cutin", "%cutout")}
+    before = {key: real(engine, key) for key in ("irradiance", "%cutin", "%cutout")}
     # Hours have no order here, so an inverter runs wherever it could have stayed on.
-    cut = min(float(before["%cutin"]), float(before["%cutout"]))
+    cut = min(before["%cutin"], before["%cutout"])
     engine.Text.Command(f"{edit} %cutin={cut!r} %cutout={cut!r}")
 
     def draws(sun: float) -> complex:
