@@ -1,0 +1,1 @@
+"""The hosting-capacity map: how much each bus alone can take."""

@@ -1,0 +1,202 @@
+"""The figures of a block of neighbouring sites, which share their flows and their rows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxwdar.grid import Unit
+from jaxwdar.study.map import schedule
+from jaxwdar.study.map.capacities import BusCapacity, Figure
+from jaxwdar.study.map.criteria import joint_columns, place_of
+from jaxwdar.study.map.held_out import HeldOut
+from jaxwdar.study.map.ladder import Ladder, climb
+from jaxwdar.study.map.rows import SiteRow, site_rows
+from jaxwdar.study.map.settling import NO_SOLUTION, Breaks, settle
+from jaxwdar.study.map.survey import Survey
+from jaxwdar.study.map.trials import Trials, joint_rows, site_trials
+from jaxwdar.study.wording import amount
+
+# An inverter's reactive power follows its size, and the flexible size follows the caps. They are
+# settled in turn until the size moves by less than this share.
+KVA_ACCURACY = 0.02
+MOST_SIZINGS = 3
+
+
+class _Outcome(NamedTuple):
+    """One site's trials, what each is for, and where they broke."""
+
+    trials: Trials
+    names: np.ndarray
+    breaks: Breaks
+
+
+class Mapper:
+    """Maps blocks of sites. It may be called from several threads."""
+
+    def __init__(self, survey: Survey) -> None:
+        case, self._survey, self._held_out = survey.case, survey, HeldOut(survey)
+        self._cell, self._labels = (
+            schedule.cells(case.samples.calendar),
+            case.samples.calendar.labels,
+        )
+        self._cells = np.unique(self._cell[survey.hours])
+        sun = case.samples.train.eta
+        self._sun = np.ones_like(sun) if case.is_load else sun
+        self._budget = schedule.Budget(self._sun, case.study.params)
+
+    def __call__(self, sites: Sequence[Unit]) -> list[BusCapacity]:
+        ladders = climb(self._survey, sites)
+        solved = [k for k, ladder in enumerate(ladders) if len(ladder.kw) > 1]
+        found = [
+            without_figures(site, "The flow has no solution with any power here.") for site in sites
+        ]
+        if solved:
+            sites, ladders = [sites[k] for k in solved], [ladders[k] for k in solved]
+            rows = site_rows(self._survey, ladders)
+            outcomes = self._settled(sites, ladders, rows)
+            buses = map(self._capacity, sites, ladders, rows, outcomes)
+            for k, bus in zip(solved, buses, strict=True):
+                found[k] = bus
+        return found
+
+    def _settled(
+        self, sites: Sequence[Unit], ladders: list[Ladder], rows: list[list[SiteRow]]
+    ) -> list[_Outcome]:
+        survey = self._survey
+        designed = [site_trials(survey, own, self._cell[survey.hours]) for own in rows]
+        counts = [len(names) for _, names in designed]
+        trials = Trials.joined([own for own, _ in designed])
+        site, names = (
+            np.repeat(np.arange(len(sites)), counts),
+            np.concatenate([n for _, n in designed]),
+        )
+        is_cap, kind = names == "cap", np.unique(names, return_inverse=True)[1]
+        figure = np.where(is_cap, -1, site * (kind.max() + 1) + kind)
+
+        def sizes(kw: np.ndarray) -> np.ndarray:
+            if survey.case.inverter is None:
+                return np.zeros(len(sites))
+            found = [self._flexible(own)[1] for own in np.split(kw[is_cap], len(sites))]
+            return np.nan_to_num(found, posinf=0)
+
+        kva = sizes(trials.kw)
+        breaks = settle(survey, sites, ladders, site, trials, figure, is_cap * kva[site])
+        for _ in range(MOST_SIZINGS - 1):
+            before, kva = kva, sizes(breaks.kw)
+            if not (again := is_cap & (abs(kva - before) > KVA_ACCURACY * kva)[site]).any():
+                break
+            some = trials._replace(kw=np.where(breaks.kw > 0, breaks.kw, trials.kw)).take(again)
+            better = settle(
+                survey, sites, ladders, site[again], some, figure[again], kva[site[again]]
+            )
+            for whole, part in zip(breaks, better, strict=True):
+                whole[again] = part
+        return [
+            _Outcome(trials.take(own), names[own], Breaks._make(part[own] for part in breaks))
+            for own in np.split(np.arange(len(site)), np.cumsum(counts)[:-1])
+        ]
+
+    def _by_cell(self, values: np.ndarray, otherwise: float) -> np.ndarray:
+        """Those of the cells that were studied, among all 288."""
+        found = np.full(schedule.MONTHS * schedule.HOURS, otherwise)
+        found[self._cells] = values
+        return found
+
+    def _flexible(self, settled_kw: np.ndarray) -> tuple[np.ndarray, float]:
+        """The schedule, and the largest size behind it."""
+        caps = schedule.grouped(
+            self._by_cell(settled_kw, np.nan), str(self._survey.case.study.schedule)
+        )
+        return caps, self._budget.largest(np.nan_to_num(caps[self._cell]))
+
+    def _figure(self, outcome: _Outcome, name: str) -> tuple[Figure, int]:
+        """The least of one figure's trials, and which that is."""
+        survey, (trials, names, breaks) = self._survey, outcome
+        size = np.where(names == name, breaks.kw / trials.sun, np.inf)
+        k = int(size.argmin())
+        if breaks.number[k] < 0:
+            return Figure(float(size[k])), k
+        criterion, hour = survey.criteria[breaks.number[k]], survey.hours[trials.hour[k]]
+        element, phase, default = place_of(survey.case, criterion, breaks.value[k])
+        place = (criterion.column, criterion.name, element, phase, self._labels[hour])
+        return Figure(float(size[k]), *place, default, bool(breaks.existing[k])), k
+
+    def _capacity(
+        self, site: Unit, ladder: Ladder, rows: list[SiteRow], outcome: _Outcome
+    ) -> BusCapacity:
+        survey, (trials, names, breaks) = self._survey, outcome
+        case, is_cap = survey.case, names == "cap"
+        tried = {
+            name: self._figure(outcome, name)[0]
+            for name in survey.criteria.columns
+            if name in names
+        }
+        figures = {name: figure for name, figure in tried.items() if figure.limit}
+        firm = [figures[name] for name in (*joint_columns(case), "change") if name in figures]
+        if firm:
+            figures["firm"] = min(firm, key=lambda figure: figure.kw)
+        caps, flexible = self._flexible(breaks.kw[is_cap])
+        # Each cell's AC flow corrects the surrogate in that cell's held-out hours.
+        correction = self._by_cell((breaks.kw / trials.kw)[is_cap], 1.0)[self._cell]
+        sun, tests = self._held_out.sun, {}
+        if case.is_load and firm:
+            tests["firm"] = (figures["firm"].kw, sun * figures["firm"].kw, correction)
+        elif not case.is_load:
+            figures["pv"], k = self._figure(outcome, "pv")
+            size = figures["pv"].kw
+            tests["pv"] = (size, sun * size, breaks.kw[k] / trials.kw[k])
+            if flexible < size:
+                # Caps that suit any size would, with next to no budget, cut PV that needs none.
+                np.fmax.at(caps, self._cell, size * self._sun.max(axis=0))
+                flexible = size
+
+        curtailed: tuple[float | None, float | None] = (None, None)
+        if np.isfinite(flexible):
+            output = np.minimum(sun * flexible, np.nan_to_num(caps[self._cell]))
+            tests["flexible"] = (flexible, output, correction)
+            if sun.any() and flexible:
+                lost = float((sun * flexible - output).sum())
+                curtailed = (lost / float(flexible * sun.sum()), lost / len(sun))
+        return BusCapacity(
+            site.name,
+            site.bus,
+            site.connection,
+            figures,
+            flexible if np.isfinite(flexible) else None,
+            caps.reshape(schedule.MONTHS, schedule.HOURS),
+            self._shares(site, rows, tests) if sun.size else {},
+            *curtailed,
+            self._note(ladder, outcome, figures),
+        )
+
+    def _shares(self, site: Unit, rows: list[SiteRow], tests: dict[str, tuple]) -> dict[str, float]:
+        """`tests` has each size, its held-out output, and the surrogate's correction."""
+        held_out = self._held_out
+        if self._survey.case.acting:
+            return {
+                name: held_out.share_in_ac(site, kw, size) for name, (size, kw, _) in tests.items()
+            }
+        allowed = held_out.allowed_kw(joint_rows(self._survey, rows))
+        return {
+            name: float((kw / np.maximum(ratio, 1e-9) > allowed).mean())
+            for name, (_, kw, ratio) in tests.items()
+        }
+
+    def _note(self, ladder: Ladder, outcome: _Outcome, figures: dict[str, Figure]) -> str:
+        missing = [f"{name}_kw" for name in self._survey.criteria.columns if name not in figures]
+        failed = outcome.breaks.kw[outcome.breaks.number == NO_SOLUTION]
+        unlimited = (outcome.breaks.number < 0) & np.isin(outcome.names, ["cap", "pv"])
+        if not missing and not unlimited.any():
+            return ""
+        end = "The search ends at"
+        if len(failed) or np.isfinite(ladder.fails_at):
+            end = "The flow has no solution past about"
+        before = f", before the limit of {', '.join(missing)}" if missing else ""
+        stop = " The PV or some caps stop there, at no limit." if unlimited.any() else ""
+        return f"{end} {amount(failed.min(initial=ladder.kw[-1]))} kW{before}.{stop}"
+
+
+def without_figures(site: Unit, reason: str) -> BusCapacity:
+    """The entry of a bus that could not be studied."""
+    return BusCapacity(site.name, site.bus, site.connection, note=reason)

@@ -1,0 +1,106 @@
+"""The AC flow as the map reads it: without any connection, and with one site at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxwdar.grid import Flow, PowerFlow, Unit
+from jaxwdar.grid.flow.power_flow import CHUNK_POINTS
+from jaxwdar.study.map.case import MapCase
+from jaxwdar.study.map.criteria import Parts
+
+# The numbers in one batch of readings.
+BATCH_NUMBERS = 2**22
+# A call with fewer points than this would be compiled apart.
+FEWEST_POINTS = CHUNK_POINTS[0] + 1
+
+
+class Before(NamedTuple):
+    """Some operating points, and their flows without the connection."""
+
+    load: Float[np.ndarray, "points loads"]
+    clock: Float[np.ndarray, " points"]
+    positions: Float[np.ndarray, "points devices"]
+    """Where the taps and capacitors settled."""
+    readings: Float[np.ndarray, "points values"]
+    """NaN where the flow has no solution."""
+
+
+class Reader:
+    """Runs the flows of one map, and returns each as a vector laid out as `Parts` says."""
+
+    def __init__(self, case: MapCase) -> None:
+        self.case, self.parts = case, Parts.of(case)
+        self.size = max(part.stop for part in self.parts)
+        self.batch = max(BATCH_NUMBERS // self.size, FEWEST_POINTS)
+        unbalance = self.parts.unbalance.stop > self.parts.unbalance.start
+        self._flow = PowerFlow(case.network, None, case.controls, case.inverter, unbalance)
+
+    def before(self, load: np.ndarray, clock: np.ndarray) -> Before:
+        """The flows at `load` (points × loads), at the hours of the day in `clock`."""
+        count, nothing, padded = len(load), np.zeros(0), _padded(np.arange(len(load)))
+        kva = None if self.case.inverter is None else nothing
+        flow = self._flow(nothing, nothing, load[padded], rough=True, clock=clock[padded], kva=kva)
+        readings = self._joined(*_values(flow))[:count]
+        settled = np.zeros((count, 0))
+        if self.case.acting:
+            assert flow.controls is not None and flow.controls.positions is not None
+            settled = flow.controls.positions[:count]
+        return Before(load, clock, settled, readings)
+
+    def after(
+        self,
+        sites: Sequence[Unit],
+        site: Int[np.ndarray, " flows"],
+        kw: Float[np.ndarray, " flows"],
+        before: Before,
+        point: Int[np.ndarray, " flows"],
+        held: Bool[np.ndarray, " flows"],
+        kva: np.ndarray | float = 0.0,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Flows with `kw` at `sites[site]`, in batches: which they are, and their readings.
+
+        It is quickest if `site` is sorted. The held voltages are read only where `held` asks for
+        them. An inverter has `kva`, or `kw` if that is more.
+        """
+        kva = np.maximum(kva, kw)
+
+        def read(which: np.ndarray, acting: bool) -> np.ndarray:
+            flows = _padded(which)[:, None]
+            values = self._flow.at_sites(
+                [sites[k] for k in site[flows[:, 0]]],
+                -kw[flows] if self.case.is_load else kw[flows],
+                0.0,
+                before.load,
+                point[flows],
+                summary=_values,
+                rough=True,
+                kva=None if self.case.inverter is None else kva[flows],
+                positions=before.positions if self.case.acting else None,
+                clock=before.clock,
+                acting=acting,
+            )
+            return self._joined(*(part[: len(which), 0] for part in values))
+
+        for which in np.array_split(np.arange(len(site)), -(-len(site) // self.batch)):
+            readings = read(which, acting=True)
+            if self.case.acting and (wanted := held[which]).any():
+                voltages = read(which[wanted], acting=False)[:, self.parts.voltage]
+                readings[wanted, self.parts.held_voltage] = voltages
+            yield which, readings
+
+    def _joined(self, *values: np.ndarray) -> np.ndarray:
+        *wide, export_kw = values
+        parts = [*wide, export_kw[:, None], *wide[:1] * self.case.acting]
+        return np.concatenate(parts, axis=1, dtype=np.float32)
+
+
+def _padded(index: np.ndarray) -> np.ndarray:
+    return np.pad(index, (0, max(FEWEST_POINTS - len(index), 0)), "edge")
+
+
+def _values(flow: Flow, hour: Any = None, data: Any = None) -> list[Any]:
+    values = (flow.voltage, flow.loading, flow.unbalance, flow.export_kw)
+    return [part for part in values if part is not None]

@@ -1,0 +1,186 @@
+"""The feeder without any connection: its AC flow in every hour, and how the loads move it."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from jaxwdar.grid import NetworkSensitivities, Tangent, Unit, position_sensitivities
+from jaxwdar.grid.linear import input_currents, unbalance_tangent
+from jaxwdar.model.adversary import tail_weights
+from jaxwdar.model.box import Box
+from jaxwdar.study.map.case import MapCase
+from jaxwdar.study.map.criteria import Criterion, criteria_of, joint_columns
+from jaxwdar.study.map.flows import Before, Reader
+
+# Rows compete at these many operating points: those at which most rows peak, and random ones.
+PEAK_PROBES, RANDOM_PROBES = 16, 32
+PROBE_SEED = 0
+NOON = 12.0
+
+Key = tuple[int, complex]
+"""A value's index in a reading, and the direction in which it counts."""
+
+
+class LoadEffect(NamedTuple):
+    """How the loads move one row from its value at the mean load, in the linear model."""
+
+    slopes: Float[np.ndarray, " loads"]
+    """For each load's nominal power."""
+    train: Float[np.ndarray, "hours samples"]
+    tail: Float[np.ndarray, " hours"]
+    """The CVaR of `train`."""
+    test: Float[np.ndarray, "years all_hours"] | None
+
+
+class Violation(NamedTuple):
+    """The worst breach of one criterion without any connection, and how many values break it."""
+
+    criterion: Criterion
+    value: int
+    excess: float
+    hour: int
+    places: int
+
+
+class Survey:
+    """All that the sites of a map share.
+
+    Hours in which some training sample has no solution are left out. `hours` lists the others, and
+    every array here that has an axis of hours follows it.
+    """
+
+    def __init__(self, case: MapCase, each: Callable[..., Iterable] = map) -> None:
+        """Run the flows, through `each` in place of `map`."""
+        self.case, self.reader, self.criteria = case, Reader(case), criteria_of(case)
+        self.joint = self.criteria.bits(joint_columns(case))
+        train = case.samples.train
+        self.samples = len(train.years)
+        mean = train.load.mean(axis=(0, 1))
+        self.mean = self.reader.before(mean[None], np.array([NOON]))
+        self.peaks = {sign: np.full(self.reader.size, -np.inf, np.float32) for sign in (1, -1)}
+        """The largest `sign × value` in any training sample."""
+        self._peak_points = {sign: np.zeros(self.reader.size, int) for sign in (1, -1)}
+        solved, positions = self._flows(each)
+        self.hours = np.flatnonzero(solved.all(axis=1) & np.isfinite(self.mean.readings).all())
+        self.violations = self._violations()
+        if not len(self.hours):
+            return
+        weights = np.asarray(tail_weights(-np.arange(self.samples, dtype=float), case.study.beta))
+        self.tail_weights = weights[weights > 1e-9].astype(np.float32)
+        """Of the worst samples in a CVaR, the worst first."""
+        self.sun = (np.ones_like(train.eta) if case.is_load else train.eta).T[self.hours]
+        self.brightest = self.sun.max(axis=1)
+
+        # The causes are the loads, as shares of their nominal power, and then the taps.
+        nominal, loads = case.samples.load_nominal, len(mean)
+        shape = (len(self.hours), self.samples, loads + positions.shape[-1])
+        self.causes = np.empty(shape, np.float32)
+        for sample, year in enumerate(train.load):
+            self.causes[:, sample, :loads] = (year[self.hours] - mean) / nominal
+        self.causes[..., loads:] = positions[self.hours] - self.mean.positions
+        box = Box.around(self.causes[..., :loads].swapaxes(0, 1))
+        self.centre, self.half_width = box.centre, box.half_width
+        self._test = None
+        if not case.acting:
+            self._test = ((case.samples.test.load - mean) / nominal).astype(np.float32)
+
+        self._tangent = tangent = Tangent(case.network, mean)
+        currents = input_currents(case.network.injections, tangent.volts)
+        by_load = self._stacked(tangent.sensitivities(tangent.response(currents) * nominal))
+        by_step = (
+            self._stacked(position_sensitivities(tangent, case.controls))
+            if case.acting
+            else by_load[:, :0]
+        )
+        self.slopes = np.hstack([by_load, by_step])
+        self.phasors = self.mean.readings[0].astype(np.complex64)
+        parts = self.reader.parts
+        self.phasors[parts.loading] = case.network.feeder.loading @ tangent.volts
+        if parts.unbalance.stop > parts.unbalance.start:
+            self.phasors[parts.unbalance] = unbalance_tangent(case.network, tangent.volts)[0]
+        self.probes = self.slopes @ self._probes().T
+        """Values × probes: how far each is from its phasor at the mean load."""
+        self.swing = abs(self.probes).max(axis=1)
+
+    def at(self, hour: np.ndarray, sample: np.ndarray) -> Before:
+        """The flows of some training points, whose hours index the whole calendar."""
+        samples = self.case.samples
+        return self.reader.before(samples.train.load[sample, hour], samples.calendar.hour[hour])
+
+    def per_kw(self, sites: Sequence[Unit]) -> Complex[np.ndarray, "sites values"]:
+        """How the first kW of each connection moves the phasors, at the mean load."""
+        return self._stacked(self._tangent.at_sites(sites)[0]).T * (-1 if self.case.is_load else 1)
+
+    def effects(self, keys: Iterable[Key]) -> dict[Key, LoadEffect]:
+        """The loads' effect on some rows. One product serves them all."""
+        distinct = list(dict.fromkeys(keys))
+        index, direction = map(np.array, zip(*distinct, strict=True))
+        slopes = (direction.conj()[:, None] * self.slopes[index]).real.astype(np.float32)
+
+        def applied(causes: np.ndarray) -> np.ndarray:
+            flat = causes.reshape(np.prod(causes.shape[:2]), causes.shape[2])
+            return (slopes @ flat.T).reshape(len(slopes), *causes.shape[:2])
+
+        train, loads = applied(self.causes), self.centre.shape[1]
+        test = [None] * len(slopes) if self._test is None else applied(self._test)
+        worst = slice(None, -len(self.tail_weights) - 1, -1)
+        return {
+            key: LoadEffect(own[:loads], moved, np.sort(moved)[:, worst] @ self.tail_weights, later)
+            for key, own, moved, later in zip(distinct, slopes, train, test, strict=True)
+        }
+
+    def _flows(self, each: Callable[..., Iterable]) -> tuple[np.ndarray, np.ndarray]:
+        """Which training points solve, and their taps. It also fills `peaks` and their points."""
+        shape = (len(self.case.samples.calendar), self.samples)
+        points = np.arange(np.prod(shape))
+
+        def flows(some: np.ndarray) -> tuple[np.ndarray, Before]:
+            return some, self.at(*np.divmod(some, self.samples))
+
+        solved = np.empty(len(points), bool)
+        positions = np.empty((len(points), len(self.case.controls.devices)))
+        for some, found in each(
+            flows, np.array_split(points, -(-len(points) // self.reader.batch))
+        ):
+            solved[some] = np.isfinite(found.readings.sum(axis=1))
+            positions[some] = found.positions
+            for sign, extreme in ((1, np.fmax), (-1, np.fmin)):
+                peak = extreme.reduce(found.readings)
+                higher = np.flatnonzero(sign * peak > self.peaks[sign])
+                self.peaks[sign][higher] = sign * peak[higher]
+                where = found.readings[:, higher] == peak[higher]
+                self._peak_points[sign][higher] = some[where.argmax(axis=0)]
+        return solved.reshape(shape), positions.reshape(*shape, positions.shape[1])
+
+    def _violations(self) -> list[Violation]:
+        found = []
+        for criterion in self.criteria:
+            excess = self.peaks[criterion.sign][criterion.part] - criterion.bound
+            if not criterion.relative and excess.max() > criterion.tolerance:
+                value = criterion.part.start + int(excess.argmax())
+                hour = int(self._peak_points[criterion.sign][value]) // self.samples
+                places = int((excess > criterion.tolerance).sum())
+                found.append(Violation(criterion, value, float(excess.max()), hour, places))
+        return found
+
+    def _stacked(self, moved: NetworkSensitivities) -> Complex[np.ndarray, "values causes"]:
+        parts = self.reader.parts
+        found = np.empty((self.reader.size, len(moved.export_kw)), np.complex64)
+        magnitude = self.mean.readings[0, parts.voltage, None]
+        found[parts.voltage] = found[parts.held_voltage] = moved.u / (2 * magnitude)
+        found[parts.loading], found[parts.export] = moved.loading, moved.export_kw
+        found[parts.unbalance] = moved.unbalance[: len(found[parts.unbalance])]
+        return found
+
+    def _probes(self) -> Float[np.ndarray, "probes causes"]:
+        points, counts = np.unique(list(self._peak_points.values()), return_counts=True)
+        hour, sample = np.divmod(
+            points[np.argsort(-counts, kind="stable")[:PEAK_PROBES]], self.samples
+        )
+        nearest = np.minimum(np.searchsorted(self.hours, hour), len(self.hours) - 1)
+        random = np.random.default_rng(PROBE_SEED).integers(
+            self.causes.shape[:2], size=(RANDOM_PROBES, 2)
+        )
+        return np.vstack([self.causes[nearest, sample], self.causes[tuple(random.T)]])
