@@ -1,46 +1,73 @@
 """The adversary of the Wasserstein ball: where it moves each sample, and the worst-case CVaR.
 
-Outcomes `ξ` (N × D) are measured from the centre of a box of half-widths `half` (D), with loads as
-fractions of their nominal power. A row with slopes `H` (D) changes by `H·ξ`. At the price `λ` for
-distance, the adversary gains `max H·ξ' − λ‖ξ' − ξ‖` over the points `ξ'` of the box.
+Outcomes `ξ` are measured from the centre of a box of half-widths `half`, with loads as fractions of
+their nominal power. A row with slopes `H` changes by `H·ξ`. The `price` is λ of (35), the
+multiplier of the radius ε. At that price for distance, the adversary gains `max H·ξ' − λ‖ξ' − ξ‖`
+over the points `ξ'` of the box.
 
 Under l1 a row may also have a `bend`, which multiplies the square of coordinate 0, the sun.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
-from jaxwdar.model.arrays import Array, divide, select
+from jaxwdar.model.arrays import Array, Scalar, divide, select
 
 # The water-filling of the Euclidean move fixes at least one more coordinate in each pass.
 MOST_FILLING_PASSES = 50
 MOST_PRICE_TRIALS = 60
-# With this many rows, the price is sought on a few leading ones, and then tried on them all.
-MANY_ROWS = 256
-LEADING_ROWS = 16  # at each end of the range of prices
+MANY_ROWS = 256  # more than these are written out in batches of half as many …
+LEADING_ROWS = 48  # … and this many are kept, beside each sample's worst
 
 
-def length(vector: Array, norm: str) -> Array:
+class Losses(NamedTuple):
+    """Rows `values + slopes·ξ + bend·ξ_0²`."""
+
+    values: Float[Array, "#samples rows"]
+    slopes: Float[Array, "rows coordinates"]
+    bend: Float[Array, " rows"] | None
+
+
+def length(vector: Float[Array, "*batch coordinates"], norm: str) -> Float[Array, "*batch"]:
     """The norm along the last axis."""
     return jnp.abs(vector).sum(-1) if norm == "l1" else jnp.sqrt((vector**2).sum(-1))
 
 
-def highest_price(slopes: Array, half: Array, norm: str, bend: Array | None = None) -> Array:
-    """The price of distance above which no sample moves: the largest dual norm of a row."""
+def largest(values: Float[Array, " all"], count: int) -> Int[Array, " count"]:
+    """Where the largest values are, in falling order. Only 32 bits have a fast partial sort."""
+    return jax.lax.top_k(values.astype(jnp.float32), min(count, len(values)))[1]
+
+
+def place_of_largest(values: Float[Array, "first second"], axis: int) -> Int[Array, " other"]:
+    """`argmax`, as two plain reductions: XLA's own does not vectorise on a CPU."""
+    index = jax.lax.broadcasted_iota(jnp.float32, values.shape, axis)
+    at_top = values == values.max(axis, keepdims=True)
+    return (-jnp.where(at_top, -index, 1 - values.shape[axis]).max(axis)).astype(jnp.int32)
+
+
+def highest_price(
+    slopes: Float[Array, "rows coordinates"],
+    half: Float[Array, " coordinates"],
+    norm: str,
+    bend: Float[Array, " rows"] | None = None,
+) -> Float[Array, ""]:
+    """The λ above which no sample moves: the largest dual norm of a row."""
     if bend is not None:
         slopes = jnp.abs(slopes).at[:, 0].add(2 * jnp.abs(bend) * half[0])
-    movable = jnp.where(half > 0, slopes, 0)
+    movable = jnp.where(half[None] > 0, slopes, 0)
     return jnp.abs(movable).max() if norm == "l1" else length(movable, norm).max()
 
 
 def _bent_move(
-    slope: Array, bend: Array, start: Array, half: Array, price: Array
+    slope: Array, bend: Array, start: Array | float, half: Array, price: Scalar
 ) -> tuple[Array, Array]:
     """Where the sun goes under `slope·x + bend·x²`, and the gain. All the arguments broadcast."""
 
-    def gain(x: Array) -> Array:
+    def gain(x: Array | float) -> Array:
         return (slope + bend * x) * x - price * jnp.abs(x - start)
 
     # Along a concave row the sun moves until the slope falls to the price.
@@ -54,8 +81,13 @@ def _bent_move(
 
 
 def worst_points(
-    slopes: Array, outcomes: Array, half: Array, price: Array, norm: str, bend: Array | None = None
-) -> Array:
+    slopes: Float[Array, "*#batch coordinates"],
+    outcomes: Float[Array, "*#batch coordinates"],
+    half: Float[Array, "*#batch coordinates"],
+    price: Scalar,
+    norm: str,
+    bend: Float[Array, "*#batch"] | None = None,
+) -> Float[Array, "*batch coordinates"]:
     """Where each outcome goes under its own row of `slopes`; the two broadcast."""
     edge = jnp.sign(slopes) * half
     if norm == "l1":
@@ -70,14 +102,14 @@ def worst_points(
     room = jnp.where(slopes == 0, 0, jnp.abs(edge - outcomes))
     pull = jnp.where(room > 0, slopes**2, 0)
 
-    def refine(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def refine(carry: tuple) -> tuple:
         s, _, passes = carry
         at_edge = s * room**2 < pull
         rest = price**2 - jnp.where(at_edge, 0, pull).sum(-1, keepdims=True)
         better = divide(rest, jnp.where(at_edge, room**2, 0).sum(-1, keepdims=True))
         return jnp.maximum(s, better), (better > s).any(), passes + 1
 
-    start = (jnp.zeros((*room.shape[:-1], 1), room.dtype), jnp.array(True), 0)
+    start = (jnp.zeros((*room.shape[:-1], 1), room.dtype), jnp.array(True), jnp.int32(0))
     s, _, _ = jax.lax.while_loop(lambda c: c[1] & (c[2] < MOST_FILLING_PASSES), refine, start)
     step = jnp.where(s * room**2 < pull, room, jnp.sqrt(divide(pull, s)))
     moves = pull.sum(-1, keepdims=True) > price**2
@@ -85,9 +117,14 @@ def worst_points(
 
 
 def gains(
-    slopes: Array, outcomes: Array, half: Array, price: Array, norm: str, bend: Array | None = None
-) -> Array:
-    """The adversary's gain (N × K) for every outcome and every row of `slopes` (K × D)."""
+    slopes: Float[Array, "rows coordinates"],
+    outcomes: Float[Array, "samples coordinates"],
+    half: Float[Array, " coordinates"],
+    price: Scalar,
+    norm: str,
+    bend: Float[Array, " rows"] | None = None,
+) -> Float[Array, "samples rows"]:
+    """The adversary's gain for every outcome and every row of `slopes`."""
     if bend is not None:
         _, by_sun = _bent_move(slopes[None, :, 0], bend[None], outcomes[:, :1], half[0], price)
         if len(half) == 1:
@@ -106,58 +143,63 @@ def gains(
     return jax.lax.map(one_outcome, outcomes)
 
 
-def bend_of(bend: Array | None, rows: Array) -> Array | None:
-    return None if bend is None else bend[rows]
-
-
-def tail_weights(losses: Array, beta: Array) -> Array:
-    """The weights that make `weights·losses` the CVaR of equally likely losses."""
-    count = losses.shape[0]
-    index = jnp.arange(count)
-    # Comparing all pairs vectorises; a sort does not.
-    ahead = (losses[None] > losses[:, None]) | (
+def ahead(losses: Float[Array, " samples"]) -> Bool[Array, "samples samples"]:
+    """For each loss, which others rank above it. Comparing pairs vectorises; a sort does not."""
+    index = jnp.arange(len(losses))
+    return (losses[None] > losses[:, None]) | (
         (losses[None] == losses[:, None]) & (index[None] < index[:, None])
     )
-    rank = ahead.sum(1).astype(losses.dtype)
-    return jnp.clip(beta * count - rank, 0, 1) / (beta * count)
+
+
+def tail_weights(losses: Float[Array, " samples"], beta: Scalar) -> Float[Array, " samples"]:
+    """The weights that make `weights·losses` the CVaR of equally likely losses."""
+    rank, tail = ahead(losses).sum(1).astype(losses.dtype), beta * len(losses)
+    return jnp.clip(tail - rank, 0, 1) / tail
+
+
+def priced_tail(
+    worst: Float[Array, " samples"], price: Scalar, risk: tuple[Scalar, Scalar]
+) -> Float[Array, ""]:
+    """The left side of (35), from each sample's worst loss at this λ. `risk` is `(ε, β)`."""
+    epsilon, beta = risk
+    return price * epsilon / beta + tail_weights(worst, beta) @ worst
 
 
 def priced_cvar(
-    values: Array,
-    slopes: Array,
-    outcomes: Array,
-    half: Array,
-    price: Array,
-    risk: tuple[Array, Array],
+    values: Float[Array, "#samples rows"],
+    slopes: Float[Array, "rows coordinates"],
+    outcomes: Float[Array, "samples coordinates"],
+    half: Float[Array, " coordinates"],
+    price: Scalar,
+    risk: tuple[Scalar, Scalar],
     norm: str,
-    bend: Array | None = None,
+    bend: Float[Array, " rows"] | None = None,
 ) -> tuple[Array, Array]:
     """The left side of (35) at one price, which bounds the worst-case CVaR from above.
 
-    `values` (N or 1, by K) are the rows at the centre of the box, and `risk` is `(ε, β)`.
+    `values` are the rows at the centre of the box, and `risk` is `(ε, β)`.
     Also returns the bound's slope in the price.
     """
     epsilon, beta = risk
     losses = values + gains(slopes, outcomes, half, price, norm, bend)
     worst = losses.max(1)
     weights = tail_weights(worst, beta)
-    row = losses.argmax(1)
-    points = worst_points(slopes[row], outcomes, half[None], price, norm, bend_of(bend, row))
+    row = place_of_largest(losses, 1)
+    bent = None if bend is None else bend[row]
+    points = worst_points(slopes[row], outcomes, half[None], price, norm, bent)
     slope = epsilon / beta - weights @ length(points - outcomes, norm)
     return price * epsilon / beta + weights @ worst, slope
 
 
 def minimise_over_price(
     bound: Callable[[Array], tuple[Array, Array]],
-    highest: Array,
-    accuracy: Array,
-    needed: Array = True,
+    highest: Float[Array, ""],
+    accuracy: Scalar,
 ) -> tuple[Array, Array]:
     """The least value of a convex `bound` on `[0, highest]`, and the price that gives it.
 
     Each trial is where the tangents on the two sides cross, which also bounds the least value
     from below. The value returned was attained, so stopping early never understates a risk.
-    Unless it is `needed`, nothing is tried, and the result means nothing.
     """
 
     def crossing(left: tuple[Array, ...], right: tuple[Array, ...]) -> tuple[Array, Array]:
@@ -169,7 +211,7 @@ def minimise_over_price(
         left, right, trials = carry
         gap = jnp.minimum(left[1], right[1]) - crossing(left, right)[1]
         bracketed = (left[2] < 0) & (right[2] > 0) & (gap > accuracy)
-        return needed & ((trials < 2) | (bracketed & (trials < MOST_PRICE_TRIALS)))
+        return (trials < 2) | (bracketed & (trials < MOST_PRICE_TRIALS))
 
     def trial(carry: tuple) -> tuple:
         left, right, trials = carry
@@ -185,39 +227,113 @@ def minimise_over_price(
 
 
 def worst_case_cvar(
-    values: Array,
-    slopes: Array,
-    outcomes: Array,
-    half: Array,
-    risk: tuple[Array, Array],
+    values: Float[Array, "#samples rows"],
+    slopes: Float[Array, "rows coordinates"],
+    outcomes: Float[Array, "samples coordinates"],
+    half: Float[Array, " coordinates"],
+    risk: tuple[Scalar, Scalar],
     norm: str,
-    accuracy: Array,
-    bend: Array | None = None,
-) -> tuple[Array, Array]:
-    """`sup_P CVaR_β[max_k Z_k]` over the ball, to within `accuracy` from above, and its price."""
+    accuracy: Scalar,
+    bend: Float[Array, " rows"] | None = None,
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """`sup_P CVaR_β[max_k Z_k]` over the Wasserstein ball.
 
-    def bound(rows: Array) -> Callable[[Array], tuple[Array, Array]]:
-        some, bent = (values[:, rows], slopes[rows]), bend_of(bend, rows)
-        return lambda price: priced_cvar(*some, outcomes, half, price, risk, norm, bent)
+    Args:
+        values: The rows at the centre of the box, for all samples or for each.
+        slopes: Their slopes in the outcome.
+        outcomes: The samples, measured from the centre of the box.
+        half: The box's half-widths.
+        risk: `(ε, β)`.
+        norm: `"l1"` or `"l2"`.
+        accuracy: How far above the true value the answer may be, in the rows' units.
+        bend: Each row's coefficient on the square of the sun.
 
-    every, highest = slice(None), highest_price(slopes, half, norm, bend)
-    if len(slopes) < MANY_ROWS:
-        return minimise_over_price(bound(every), highest, accuracy)
+    Returns:
+        The worst-case CVaR, and the λ that gives it.
+    """
     values, slopes, bend = jax.tree.map(jnp.asarray, (values, slopes, bend))
-    # Fewer rows bound the least value from below, and any one price bounds it from above.
-    at_samples = values + outcomes @ slopes.T
-    if bend is not None:
-        at_samples += outcomes[:, :1] ** 2 * bend[None]
-    peaks = (box_maximum(values, slopes, half, bend), at_samples.max(0))
-    leading = [jax.lax.top_k(peak.astype(jnp.float32), LEADING_ROWS)[1] for peak in peaks]
-    low, price = minimise_over_price(bound(jnp.concatenate(leading)), highest, accuracy / 2)
-    high = bound(every)(price)[0]
-    missed = high - low > accuracy / 2
-    return select(
-        missed, minimise_over_price(bound(every), highest, accuracy, missed), (high, price)
+    return minimise_over_price(
+        lambda price: priced_cvar(values, slopes, outcomes, half, price, risk, norm, bend),
+        highest_price(slopes, half, norm, bend),
+        accuracy,
     )
 
 
-def box_maximum(values: Array, slopes: Array, half: Array, bend: Array | None = None) -> Array:
-    """Each row's largest value over the whole box (K), which is what `robust` limits."""
-    return values.max(0) + gains(slopes, 0 * half[None], half, 0.0, "l1", bend)[0]
+def box_maximum(
+    values: Float[Array, "#samples rows"],
+    slopes: Float[Array, "rows coordinates"],
+    half: Float[Array, " coordinates"],
+    bend: Float[Array, " rows"] | None = None,
+) -> Float[Array, " rows"]:
+    """Each row's largest value over the whole box, which is what `robust` limits."""
+    swing = jnp.abs(slopes) * half[None]
+    if bend is None:
+        return values.max(0) + swing.sum(1)
+    _, by_sun = _bent_move(slopes[:, 0], bend, 0.0, half[0], 0.0)
+    return values.max(0) + by_sun + swing[:, 1:].sum(1)
+
+
+def leading_rows(
+    ceiling: Float[Array, " rows"],
+    losses: Callable[[Array], Float[Array, "samples some"]],
+    samples: int,
+    beta: Scalar,
+) -> tuple[Int[Array, " leading"], Float[Array, "samples leading"]]:
+    """The rows with the highest losses, and those losses, given an upper bound on every row's.
+
+    Rows are tried from the highest `ceiling` down, until none that is left could reach the tail.
+    So the CVaR of the samples' worst losses is that of all the rows.
+    """
+    count = samples + LEADING_ROWS
+
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        left, _, kept = carry
+        worst = kept.max(1)
+        return left.max() > jnp.where(tail_weights(worst, beta) > 0, worst, jnp.inf).min()
+
+    def try_more(carry: tuple[jax.Array, Array, Array]) -> tuple[jax.Array, Array, Array]:
+        left, index, kept = carry
+        batch = largest(left, MANY_ROWS // 2)
+        found = jnp.where(left[batch][None] > -jnp.inf, losses(batch), -jnp.inf)
+        index, kept = jnp.concatenate([index, batch]), jnp.concatenate([kept, found], axis=1)
+        best = largest(kept.max(0).at[place_of_largest(kept, 1)].set(jnp.inf), count)
+        return left.at[batch].set(-jnp.inf), index[best], kept[:, best]
+
+    nothing = jnp.full((samples, count), -jnp.inf, ceiling.dtype)
+    start = (jnp.asarray(ceiling), jnp.zeros(count, jnp.int32), nothing)
+    return jax.lax.while_loop(unfinished, try_more, start)[1:]  # type: ignore[arg-type]
+
+
+def by_row_generation(
+    ceiling: Float[Array, " rows"],
+    least: Callable[[Array], tuple[Array, Array]],
+    leading: Callable[[Array], tuple[Array, Array]],
+    samples: int,
+    risk: tuple[Scalar, Scalar],
+    accuracy: Scalar,
+) -> Float[Array, ""]:
+    """The worst-case CVaR of many rows, from above.
+
+    `least` gives that of a few rows, which is a lower bound, and its λ. `leading` gives the losses
+    of all rows at that λ, an upper bound. Each sample's worst row joins the few until the two meet.
+    """
+
+    def unfinished(carry: tuple[Array, ...]) -> Array:
+        _, low, high, trials = carry
+        return (high - low > accuracy) & (trials < MOST_PRICE_TRIALS)
+
+    def generate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        few, low, high, trials = carry
+        value, price = least(few)
+        index, losses = leading(price)
+        worst = index[place_of_largest(losses, 1)]
+        # The oldest rows make way, and only for rows that are new.
+        both = jnp.concatenate([worst, few])
+        repeated = jnp.tril(both[:, None] == both[None], -1).any(1)
+        few = both[largest(-repeated.astype(jnp.float32), len(few))]
+        high = jnp.minimum(high, priced_tail(losses.max(1), price, risk))
+        return few, jnp.maximum(low, value), high, trials + 1
+
+    infinity = jnp.full((), jnp.inf, ceiling.dtype)
+    start = (largest(ceiling, samples + LEADING_ROWS), -infinity, infinity, jnp.int32(0))
+    return jax.lax.while_loop(unfinished, generate, start)[2]  # type: ignore[arg-type]

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any, TypeAlias
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -70,13 +71,23 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def with_numbers(module: PyTree) -> str:
+    """A module's `repr`, with its scalars as numbers and not as shapes."""
+
+    def plain(leaf: Any) -> Any:
+        known = isinstance(leaf, Array) and leaf.ndim == 0 and not is_traced(leaf)
+        return leaf.item() if known else leaf
+
+    return eqx.tree_pformat(jax.tree.map(plain, module))
+
+
 def divide(top: Array | float, bottom: Array | float) -> jax.Array:
     """`top / bottom`, and zero where `bottom` is zero, with no NaN in the derivative either."""
     usable = bottom != 0
     return jnp.where(usable, top / jnp.where(usable, bottom, 1), 0)
 
 
-def select(condition: Bool[Array, ""] | bool, yes: PyTree, no: PyTree) -> PyTree:
+def select(condition: Bool[Array, "..."] | bool, yes: PyTree, no: PyTree) -> PyTree:
     """One of two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
@@ -125,22 +136,57 @@ def fill_blocks(
     size: int,
     needed: Int[Array, ""] | int,
     axes: PyTree = 0,
+    first: Int[Array, ""] | int = 0,
 ) -> PyTree:
-    """Overwrite `out` with `compute(start)`, block by block, until `needed` items are done.
+    """Overwrite `out` with `compute(start)`, block by block, from item `first` up to `needed`.
 
     An accelerator does every item, needed or not: a loop whose length is not known at compile time
     would wait for the host on every trip.
     """
-
-    def fill(index: Any, out: PyTree) -> PyTree:
-        def write(axis: int, whole: Array, part: Array) -> Array:
-            return jax.lax.dynamic_update_slice_in_dim(
-                whole, part, index * size, axis, allow_negative_indices=False
-            )
-
-        return along(axes, write, out, compute(index * size))
-
     count = jax.tree.leaves(along(axes, lambda axis, a: a.shape[axis], out))[0]
     if on_accelerator():
-        return fill(0, out) if size == count else jax.lax.fori_loop(0, -(-count // size), fill, out)
-    return jax.lax.fori_loop(0, (needed + size - 1) // size, fill, out)
+        first, needed = 0, count
+
+    def fill(index: Any, out: PyTree) -> PyTree:
+        start = first + index * size
+
+        def write(axis: int, whole: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(
+                whole, part, start, axis, allow_negative_indices=False
+            )
+
+        return along(axes, write, out, compute(start))
+
+    trips = (needed - first + size - 1) // size
+    if on_accelerator() and trips == 1:
+        return fill(0, out)
+    return jax.lax.fori_loop(0, trips, fill, out)
+
+
+def take(tree: PyTree, index: Int[Array, " some"], axis: int = 0) -> PyTree:
+    """The items at `index`."""
+    return jax.tree.map(lambda a: jnp.take(a, index, axis, mode="clip"), tree)
+
+
+def map_where(
+    function: Callable[[Any], Any],
+    tree: PyTree,
+    chosen: Bool[Array, " items"],
+    otherwise: PyTree,
+    block: int,
+) -> PyTree:
+    """`vmap(function)` where an item is `chosen`. A CPU does no work for the others."""
+    if on_accelerator():
+        found = map_in_blocks(function, tree, block)
+    else:
+        order, size = jnp.argsort(~chosen), block_size(len(chosen), block)
+        found = fill_blocks(
+            lambda start: jax.vmap(function)(take(tree, block_of(order, start, size))),
+            jax.tree.map(jnp.zeros_like, otherwise),
+            size,
+            chosen.sum(),
+        )
+        found = take(found, jnp.cumsum(chosen) - 1)
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.expand_dims(chosen, range(1, a.ndim)), a, b), found, otherwise
+    )

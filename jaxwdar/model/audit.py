@@ -6,13 +6,22 @@ It sees every row, sample and hour, and nothing of the solver's state.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from jaxwdar.errors import InputError
 from jaxwdar.model import adversary
 from jaxwdar.model.allocation import size_ratio
-from jaxwdar.model.arrays import Array, divide, map_in_blocks, per_block
+from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, with_numbers
 from jaxwdar.model.box import Box, as_planned, own_load
-from jaxwdar.model.limits import by_the_sun, inverter_polygon, limit_rows
+from jaxwdar.model.hours import (
+    HourlyRows,
+    Hours,
+    Monitored,
+    hours_of,
+    rows_per_nominal,
+    with_load_peaks,
+)
+from jaxwdar.model.limits import inverter_polygon
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
@@ -24,20 +33,36 @@ ACCURACY = 1e-3  # of each worst case, as a share of its limit
 
 
 class Audit(eqx.Module):
-    """The worst figure of each kind; `LIMITS`, times `tolerance`, says how large each may be."""
+    """The worst figure of each kind; `LIMITS`, times `tolerance`, says how large each may be.
 
-    hard: Array  # hard constraints, bounds and slope signs, per unit of capacity
-    network: Array  # worst-case CVaR of the voltage and further limits, squared p.u.
-    budget: Array  # worst-case CVaR of the curtailment budget, per unit of available energy
-    energy: Array  # the reported energy against the policy's, relative
-    capacity: Array  # the reported capacity against the policy's, relative
-    network_by_hour: Array  # T
-    budget_by_unit: Array  # n
-    energy_kwh: Array  # the policy's worst-case expected energy
-    tolerance: Array
+    Attributes:
+        hard: The largest breach of a hard constraint, a bound, the allocation or a gain's sign,
+            per unit of capacity.
+        network: The largest worst-case CVaR of the voltage and further limits, in squared p.u.
+        budget: That of a curtailment budget, per unit of available energy.
+        energy: The reported energy against the policy's, relative; zero if none was given.
+        capacity: The same for the reported total capacity.
+        network_by_hour: Each hour's worst-case CVaR.
+        budget_by_unit: Each unit's.
+        energy_kwh: The policy's worst-case expected energy.
+        tolerance: The factor on the limits.
+    """
+
+    hard: Float[Array, ""]
+    network: Float[Array, ""]
+    budget: Float[Array, ""]
+    energy: Float[Array, ""]
+    capacity: Float[Array, ""]
+    network_by_hour: Float[Array, " hours"]
+    budget_by_unit: Float[Array, " units"]
+    energy_kwh: Float[Array, ""]
+    tolerance: Float[Array, ""]
+
+    def __repr__(self) -> str:
+        return with_numbers(self)
 
     @property
-    def passed(self) -> Array:
+    def passed(self) -> Bool[Array, ""]:
         """Whether every figure is within its limit. A NaN is not."""
         within = [getattr(self, name) <= limit * self.tolerance for name, limit in LIMITS.items()]
         return jnp.stack(within).all(axis=0)
@@ -48,18 +73,38 @@ def audit(
     problem: Problem,
     params: Params,
     policy: Policy,
-    energy_kwh: Array | None = None,
-    capacity_kw: Array | None = None,
-    tolerance: Array = 1.0,
+    energy_kwh: Scalar | None = None,
+    capacity_kw: Scalar | None = None,
+    tolerance: Scalar = 1.0,
 ) -> Audit:
-    """Audit a policy, and the energy and total capacity reported for it, if given."""
+    """Check a policy against every constraint of the model, whoever made it.
+
+    Args:
+        problem: The problem that the policy is for.
+        params: The risk parameters, limits, approach and allocation that it must meet.
+        policy: The capacities and hourly responses, such as `solution.policy`.
+        energy_kwh: An energy that was reported for the policy, to compare with its own.
+        capacity_kw: A total capacity that was reported for it.
+        tolerance: A factor on all the limits.
+
+    Returns:
+        The figures; `passed` says whether all are within their limits.
+
+    Raises:
+        InputError: The policy has another shape than the problem, or the norm does not suit it.
+    """
+    if not isinstance(policy, Policy) or policy.q0.shape != (problem.n_hours, problem.n_units):
+        raise InputError(
+            f"The audit needs a Policy, such as solution.policy, with the problem's "
+            f"{problem.n_hours} hours and {problem.n_units} units."
+        )
     require_norm(problem, params)
     problem = as_planned(problem, params)
     size = jnp.maximum(policy.capacity_kw, SMALLEST_UNIT * policy.capacity_kw.mean())
     network = network_risk(problem, params, policy, ACCURACY * LIMITS["network"] * tolerance)
     energy, budget = _yearly_figures(problem, params, policy, size, ACCURACY * tolerance)
 
-    def mismatch(reported: Array | None, actual: Array) -> Array:
+    def mismatch(reported: Scalar | None, actual: Array) -> Array:
         reported = actual if reported is None else reported
         return _ratio(jnp.abs(reported - actual), jnp.abs(actual))
 
@@ -123,49 +168,36 @@ def _hard_violation(problem: Problem, params: Params, policy: Policy) -> Array:
 
 
 @jax.jit
-def network_risk(problem: Problem, params: Params, policy: Policy, accuracy: Array) -> Array:
-    """The worst-case CVaR of (43) in each hour."""
-    rows = limit_rows(problem, params)
-    nominal, capacity = problem.load_nominal, policy.capacity_kw
-    owner = jax.nn.one_hot(problem.unit_load.astype(int), problem.n_loads)  # n × L
-    own = problem.unit_load.astype(int)
+def network_risk(
+    problem: Problem, params: Params, policy: Policy, accuracy: Scalar
+) -> Float[Array, " hours"]:
+    """The worst-case CVaR of (43) in each hour, in squared p.u., within `accuracy` from above."""
+    own = problem.unit_load.astype(jnp.int32)
+    monitored = Monitored.of(rows_per_nominal(problem, params), own, params.norm)
+    nominal, capacity = own_load(problem.load_nominal, own), policy.capacity_kw
 
-    def one_hour(hour: tuple) -> Array:
-        eta, load, response, offset, row_sun, bend = hour
-        rule = Policy(capacity, *response)
-        sun, demand = Box.around(eta), Box.around(load)
-        shift = (sun.centre - sun.forecast, own_load(demand.centre - demand.forecast, own))
-        p = sun.centre * capacity - rule.curtailment(*shift)
-        values = rows.constant + rows.p @ p + rows.q @ rule.reactive(*shift)
-        values = (values + rows.load @ demand.centre)[None]
-        by_sun = rows.p @ (capacity - rule.alpha_p_g) - rows.q @ rule.alpha_q_g
-        by_unit = rows.p * rule.alpha_p_d[None] + rows.q * rule.alpha_q_d[None]
-        by_load = (rows.load + by_unit @ owner) * nominal[None]
-        if offset is not None:
-            values = values + jnp.atleast_2d(offset)
-        added, tilt = by_the_sun(row_sun, bend, sun.centre)
-        values, by_sun = values + jnp.atleast_2d(added), by_sun + tilt
-        slopes = jnp.concatenate([by_sun[:, None], by_load], axis=1)
-        outcomes = jnp.concatenate([eta[:, None], load / nominal[None]], axis=1)
-        box = Box.around(outcomes)
-        poison = 0 * (values.sum() + slopes.sum())
+    def one_hour(inputs: tuple[Hours, tuple]) -> Array:
+        hour, rule = inputs[0], Policy(capacity, *inputs[1])
+        from_forecast = -hour.samples.mean(0) * hour.half
+        shift = (from_forecast[0], own_load(from_forecast[1:], own) * nominal)
+        output = hour.centre[0] * capacity - rule.curtailment(*shift)
+        p = jnp.stack([output, capacity - rule.alpha_p_g, rule.alpha_p_d * nominal])
+        q = jnp.stack([rule.reactive(*shift), -rule.alpha_q_g, rule.alpha_q_d * nominal])
+        rows = HourlyRows(p, q, with_load_peaks(hour, monitored), monitored, params.norm)
+        # A maximum may drop a NaN; a sum cannot.
+        given = (rows.unloaded, rows.by_sun, rows.by_load, rows.outcomes, monitored.steepest)
+        poison = 0 * sum(part.sum() for part in jax.tree.leaves(given))
         if params.approach == "robust":
-            return adversary.box_maximum(values, slopes, box.half_width, bend).max() + poison
-        centred, risk = outcomes - box.centre[None], (params.epsilon, params.beta)
-        worst, _ = adversary.worst_case_cvar(
-            values, slopes, centred, box.half_width, risk, params.norm, accuracy, bend
-        )
-        return worst + poison
+            return rows.bound(0.0, (0.0, 1 / problem.n_samples)) + poison
+        return rows.worst_case_cvar((params.epsilon, params.beta), accuracy) + poison
 
     response = tuple(jax.tree.leaves(policy)[1:])
-    by_hour = (problem.eta.T, problem.load.swapaxes(0, 1), response)
-    block = per_block(problem.n_rows * (problem.n_loads + problem.n_samples))
-    offsets = (problem.row_offset, problem.row_sun, problem.row_bend)
-    return map_in_blocks(one_hour, (*by_hour, *offsets), block)
+    block = monitored.block(problem.n_samples)
+    return map_in_blocks(one_hour, (hours_of(problem), response), block)
 
 
 def _yearly_figures(
-    problem: Problem, params: Params, policy: Policy, size: Array, accuracy: Array
+    problem: Problem, params: Params, policy: Policy, size: Array, accuracy: Scalar
 ) -> tuple[Array, Array]:
     """The objective of (46), and each unit's budget risk (47) over its available energy."""
     duration = jnp.asarray(problem.durations)
@@ -176,12 +208,12 @@ def _yearly_figures(
     curtailed = policy.curtailment(sun.centre - sun.forecast, load.centre - load.forecast)
     available = (dt * sun.forecast).sum() * size
 
-    def loss(share: Array) -> tuple[Array, Array, Array]:
+    def loss(share: Scalar) -> tuple[Array, Array, Array]:
         """`Σ_t (cur − share·η·G)` at the centre of the box, and its slopes in sun and load."""
         centre = (dt * (curtailed - share * sun.centre * capacity)).sum(0)
         return centre, dt * (policy.alpha_p_g - share * capacity), -dt * policy.alpha_p_d * nominal
 
-    def worst(row: tuple, coordinates: Array, beta: Array, scale: Array, robust: bool) -> Array:
+    def worst(row: tuple, coordinates: Array, beta: Scalar, scale: Array, robust: bool) -> Array:
         """The worst case of rows (K) in the sun (K × T) and in load coordinates (K × …)."""
         centre, by_sun, by_load = row
         slopes = jnp.concatenate([by_sun, by_load.reshape(len(centre), -1)], axis=1)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxwdar.errors import InputError
-from jaxwdar.model.arrays import Array, is_traced
+from jaxwdar.model.arrays import Array, is_traced, with_numbers
 
 APPROACHES = ("wdar", "robust", "static", "passive", "deterministic")
 NORMS = ("l1", "l2")
@@ -57,6 +57,9 @@ class Params(eqx.Module):
     norm: str = eqx.field(default="l1", static=True)
     master: str = eqx.field(default="separable", static=True)
     allocation: str = eqx.field(default="max-energy", static=True)
+
+    def __repr__(self) -> str:
+        return with_numbers(self)
 
     @property
     def budget_beta(self) -> float:

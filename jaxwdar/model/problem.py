@@ -5,16 +5,18 @@ import os
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxwdar.model import problem_file, validation
+from jaxwdar.model.arrays import is_traced
 
 
 def _array(value: Any) -> Any:
     """Lists and pandas objects become arrays; arrays and tracers pass as they are."""
     if isinstance(value, list | tuple) or hasattr(value, "to_numpy"):
-        return np.asarray(value)
+        return jnp.asarray(value) if is_traced(value) else np.asarray(value)
     return value
 
 

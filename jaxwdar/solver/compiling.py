@@ -1,6 +1,7 @@
 """Compiling the solver's programs quickly: on a CPU that takes as long as a year's iterations."""
 
 from collections.abc import Callable
+from concurrent.futures import Executor, Future
 from functools import cache, partial
 from typing import Any
 
@@ -46,9 +47,16 @@ class Compiled:
         self.quick: Callable[[], Any] = cache(lambda: jit(compiler_options=_accepted()))
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
+        return self._chosen(arguments, named)(*arguments, **named)
+
+    def _chosen(self, arguments: tuple, named: dict[str, Any]) -> Any:
         form = named["form"] if named else arguments[-1]
         plain = form.heavy or is_staging() or is_traced(arguments)
-        return (self.plain if plain else self.quick())(*arguments, **named)
+        return self.plain if plain else self.quick()
+
+    def ahead(self, pool: Executor, *arguments: Any) -> Future:
+        """Compile for such arguments on another thread, while this one does something else."""
+        return pool.submit(self._chosen(arguments, {}).lower(*arguments).compile)
 
     def programs(self) -> int:
         """How many times it has been compiled on its own."""

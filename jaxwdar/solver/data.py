@@ -5,17 +5,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxwdar.model.allocation import nearest_allowed, size_ratio
-from jaxwdar.model.arrays import Array, divide
-from jaxwdar.model.box import Box, as_planned, own_load
-from jaxwdar.model.limits import Rows, limit_rows
+from jaxwdar.model.arrays import Array, Scalar, is_traced, map_in_blocks, per_block
+from jaxwdar.model.box import as_planned, own_load
+from jaxwdar.model.hours import Hours, Monitored, hours_of, rows_per_nominal, with_load_peaks
+from jaxwdar.model.limits import Rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import settings
 from jaxwdar.solver.settings import Options
 
 HOUR_AXIS = "hours"
+TAIL_STEP = 16  # samples; coarse, so that a sweep over β seldom changes a shape
 
 
 class Form(NamedTuple):
@@ -30,36 +34,31 @@ class Form(NamedTuple):
     devices: int
     dtype: str
     heavy: bool  # whether iterating takes far longer than compiling
+    terms: int = 3  # of each set-point: 2 if no unit responds to a load of its own
 
     @property
     def has_recourse(self) -> bool:
         return self.approach in ("wdar", "robust")
 
 
-class Hours(NamedTuple):
-    """Arrays whose first axis is the hour. Coordinate 0 of the `D = 1 + L` is the sun."""
-
-    duration: Array  # zero for the dark hours that pad the year to the number of devices
-    centre: Array  # D; loads as fractions of their nominal power
-    half: Array  # D
-    samples: Array  # N × D, each from −1 to 1 across the box
-    offset: Array | None  # (N or 1) × K
-    row_sun: Array | None  # K
-    row_bend: Array | None = None  # K
-
-
 class Common(NamedTuple):
     """What all hours share."""
 
     rows: Rows  # with `load` per unit of nominal power
-    unit_load: Array  # n
-    g_min: Array
-    g_max: Array
-    epsilon: Array
-    beta: Array
-    budget_beta: Array
-    gamma: Array
-    ratio: Array | None = None  # n: the capacities for a common size of 1, under an allocation
+    unit_load: Int[Array, " units"]
+    g_min: Float[Array, " units"]
+    g_max: Float[Array, " units"]
+    epsilon: Scalar
+    beta: Scalar
+    budget_beta: Scalar
+    gamma: Scalar
+    ratio: Float[Array, " units"] | None = None  # under an allocation, the capacities at size 1
+    # At γ = 0 the budget has no interior, and its multiplier no bound. But a curtailment that is
+    # never negative, and zero in the mean, is zero all over the box, so output follows the sun.
+    uncurtailed: Bool[Array, ""] | bool = False
+
+    def monitored(self, form: Form) -> Monitored:
+        return Monitored.of(self.rows, self.unit_load, form.norm)
 
     def allowed(self, capacity: Array, weight: Array | float = 1.0) -> Array:
         """The nearest capacities that the bounds and the allocation allow."""
@@ -72,13 +71,21 @@ class Data(NamedTuple):
 
 
 def choose_form(problem: Problem, params: Params, options: Options) -> Form:
+    """The shapes and choices that a solve of this problem is compiled for."""
     units = problem.n_units
     samples = 1 if params.approach == "deterministic" else problem.n_samples
+    own_loads = is_traced(problem.unit_load) or bool(np.any(np.asarray(problem.unit_load) >= 0))
+    terms = 3 if own_loads and params.has_recourse else 2
     # A vertex has no more active cuts than the hour has variables that the approach leaves free.
-    per_unit = {"passive": 1, "static": 2, "deterministic": 2}.get(params.approach, 6)
-    most = per_unit * units + samples + settings.SPARE_CUTS // 2
-    usual = min(most, math.ceil(settings.CUTS_PER_UNIT * units) + settings.SPARE_CUTS)
-    roomy = problem.n_hours * most * (6 * units + samples) <= settings.ROOMY_ELEMENTS
+    per_unit = {"passive": 1, "static": 2, "deterministic": 2}.get(params.approach, 2 * terms)
+    free = per_unit * units + samples + 1
+    most = free + settings.SPARE_CUTS
+    # Every sample in the CVaR's tail needs cuts of its own.
+    tail = (
+        0 if is_traced(params.beta) else round(float(params.beta) * samples / TAIL_STEP) * TAIL_STEP
+    )
+    usual = max(settings.CUTS_PER_VARIABLE * free, samples + settings.SPARE_CUTS) + tail
+    roomy = problem.n_hours * most * free <= settings.ROOMY_ELEMENTS
     return Form(
         approach=params.approach,
         norm=params.norm,
@@ -89,6 +96,7 @@ def choose_form(problem: Problem, params: Params, options: Options) -> Form:
         devices=options.devices,
         heavy=problem.n_hours * units >= settings.HEAVY_UNIT_HOURS,
         dtype="float32" if options.tolerance >= settings.SINGLE_PRECISION_FROM else "float64",
+        terms=terms,
     )
 
 
@@ -98,25 +106,14 @@ def vector_multiple(count: float) -> int:
 
 
 def prepare(problem: Problem, params: Params, form: Form) -> Data:
+    """The problem by hour, padded with dark hours to the number of devices."""
     problem = as_planned(problem, params)
-    nominal = problem.load_nominal
-    outcomes = jnp.concatenate([problem.eta[..., None], problem.load / nominal[None, None]], 2)
-    box = Box.around(outcomes)
-    offset = problem.row_offset
-    hours = Hours(
-        duration=jnp.asarray(problem.durations),
-        centre=box.centre,
-        half=box.half_width,
-        samples=divide(outcomes - box.centre[None], box.half_width[None]).swapaxes(0, 1),
-        offset=offset if offset is None or offset.ndim == 3 else offset[:, None],
-        row_sun=problem.row_sun,
-        row_bend=problem.row_bend,
-    )
     padding = form.hours - problem.n_hours
-    hours = jax.tree.map(lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1)), hours)
-    rows = limit_rows(problem, params)
+    hours = jax.tree.map(
+        lambda a: jnp.pad(a, [(0, padding)] + [(0, 0)] * (a.ndim - 1)), hours_of(problem)
+    )
     network = Common(
-        rows=Rows(rows.constant, rows.p, rows.q, rows.load * nominal[None]),
+        rows=rows_per_nominal(problem, params),
         unit_load=problem.unit_load.astype(jnp.int32),
         g_min=problem.g_min,
         g_max=problem.g_max,
@@ -125,8 +122,21 @@ def prepare(problem: Problem, params: Params, form: Form) -> Data:
         budget_beta=params.budget_beta,
         gamma=params.gamma,
         ratio=size_ratio(problem, params),
+        uncurtailed=(params.approach == "passive") | (params.gamma == 0) & (problem.eta.max() <= 1),
     )
     return Data(hours, network)
+
+
+def for_iterating(data: Data, form: Form) -> Data:
+    """The data in the iteration's precision, with the peaks that the adversary screens rows by."""
+    hours, network = cast(data, form.dtype)
+    monitored = network.monitored(form)
+    block = per_block(len(monitored.steepest) * hours.samples.shape[1])
+    with jax.default_matmul_precision("highest"):
+        peaks = map_in_blocks(
+            lambda hour: with_load_peaks(hour, monitored).load_peaks, hours, block
+        )
+    return Data(hours._replace(load_peaks=peaks), network)
 
 
 def cast(tree: Any, dtype: Any) -> Any:
@@ -139,7 +149,7 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def own(coordinates: Array, network: Common) -> Array:
+def own(coordinates: Array, network: Common | Monitored) -> Array:
     """Each unit's own load (… × n) out of an array over the `D` coordinates."""
     return own_load(coordinates[..., 1:], network.unit_load)
 

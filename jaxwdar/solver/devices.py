@@ -1,5 +1,6 @@
 """Sharing the hours among devices and processes, with JAX's own sharding."""
 
+import math
 import os
 from collections.abc import Callable
 from functools import partial
@@ -26,8 +27,20 @@ def configure(
 ) -> int:
     """Set up this process before its first JAX computation, and return the number of devices.
 
-    It turns on the persistent compilation cache, splits the CPU into `cpu_devices` (by default one
-    for each core), and joins the other processes at `coordinator` ("host:port").
+    It also turns on the persistent compilation cache.
+
+    Args:
+        cpu_devices: How many devices this process uses. A CPU is split into that many, by default
+            one for each core; of accelerators, all are used by default.
+        coordinator: The "host:port" at which several processes meet.
+        processes: How many there are.
+        process_id: This one's number, from 0.
+
+    Returns:
+        The devices of all processes together, for `Options(devices=…)`.
+
+    Raises:
+        InputError: A count is out of range, or the processes lack a coordinator.
     """
     if cpu_devices is not None and cpu_devices < 1:
         raise InputError(f"devices is {cpu_devices}: give a whole number from 1 up.")
@@ -48,7 +61,7 @@ def configure(
         jax.distributed.initialize(
             coordinator, processes, process_id, coordinator_bind_address=coordinator
         )
-    return jax.device_count()
+    return jax.device_count() if cpu_devices is None else cpu_devices * jax.process_count()
 
 
 def _cores() -> int:
@@ -74,7 +87,10 @@ def mesh(form: Form) -> Mesh:
             f"devices is {form.devices}, but JAX has {jax.device_count()}. Ask for fewer, or call "
             "jaxwdar.solver.devices.configure() before the first JAX computation."
         )
-    return Mesh(np.array(jax.devices()[: form.devices]), (HOUR_AXIS,))
+    # Every process gives the same number of its devices.
+    by_process = np.array(jax.devices()).reshape(jax.process_count(), -1)
+    used = by_process[:, : math.ceil(form.devices / len(by_process))].ravel()
+    return Mesh(used[: form.devices], (HOUR_AXIS,))
 
 
 def _spec(axis: int | None) -> PartitionSpec:

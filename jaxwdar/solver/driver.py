@@ -4,6 +4,7 @@ The same loop runs on the host, between jitted rounds, or wholly inside a caller
 """
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,7 +26,7 @@ from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.admm.stopping import Limits, Monitor
 from jaxwdar.solver.checkpoint import Checkpoint
 from jaxwdar.solver.compiling import Compiled, is_staging
-from jaxwdar.solver.data import Data, Form, cast, prepare, vector_multiple
+from jaxwdar.solver.data import Data, Form, cast, for_iterating, prepare, vector_multiple
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
 
@@ -43,7 +44,7 @@ LOOP_AXES = Loop._make((states.HOUR_AXES, None))
 
 @Compiled
 def begin(problem: Problem, params: Params, warm: Solution | None, form: Form) -> tuple[Data, Loop]:
-    data = cast(prepare(problem, params, form), form.dtype)
+    data = for_iterating(prepare(problem, params, form), form)
     state = states.cold(data, form)
     if warm is not None:
         # The multipliers of an infeasible problem have run away, and would only mislead.
@@ -52,7 +53,7 @@ def begin(problem: Problem, params: Params, warm: Solution | None, form: Form) -
     return data, Loop(state, stopping.start())
 
 
-@partial(Compiled, donate_argnames="workspace")
+@partial(Compiled, donate_argnames=("loop", "workspace"))
 def advance(
     data: Data, loop: Loop, workspace: qp.Woodbury, limits: Limits, form: Form
 ) -> tuple[Loop, qp.Woodbury]:
@@ -170,7 +171,9 @@ def _run_on_host(
         fits = larger.cuts <= most and memory.needed(problem, larger) < memory.available()
         may_grow = options.cuts is None and fits
         limits = _limits(problem, options, may_grow)
-        loop = _rounds(data, loop, limits, form, progress, saved)
+        with ThreadPoolExecutor(1) as pool:
+            conclude.ahead(pool, problem, params, loop, limits, form)
+            loop = _rounds(data, loop, limits, form, progress, saved)
         crowded = may_grow and float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
         if crowded:
             loop = loop._replace(state=states.resized(loop.state, larger.cuts))

@@ -14,7 +14,8 @@ RUNTIME = 700e6  # bytes that JAX and its compiler hold
 # How many copies of each kind of array are alive at the peak, from the growth benchmark.
 SAMPLE_COPIES = 9  # in 64 bits
 ITERATE_COPIES = 7
-POINT_COPIES = 5
+POINT_COPIES = 3
+PEAK_COPIES = 6
 FACTOR_COPIES = 1.1
 CUT_COPIES = 4  # the derivative's, in 64 bits
 NUMBERS_PER_UNIT_ROWS = 1500
@@ -23,17 +24,24 @@ NUMBERS_PER_UNIT = 33  # in an `Iterate`, for each hour
 
 
 def estimate_bytes(problem: Problem, options: Options | None = None) -> int:
-    """The peak memory of a solve, on all devices together."""
+    """The peak memory of a solve, in bytes: of this process, or of the fullest accelerator."""
     return needed(problem, choose_form(problem, Params(), options or Options()))
 
 
 def needed(problem: Problem, form: Form) -> int:
+    """The same for a given form.
+
+    Only the factorisations are shared out: the start, the polish and the audit run whole on one
+    device of every process.
+    """
     units, samples, coordinates = problem.n_units, problem.n_samples, problem.n_loads + 1
+    sharers = jax.process_count() if _device_limit() is None else form.devices
     per_unit = NUMBERS_PER_UNIT + (15 * samples if form.norm == "l2" else 0)
     working = (
-        FACTOR_COPIES * form.cuts * (6 * units + samples + form.cuts)
+        FACTOR_COPIES * form.cuts * (2 * form.terms * units + samples + form.cuts) / sharers
         + POINT_COPIES * form.cuts * coordinates
         + ITERATE_COPIES * per_unit * units
+        + PEAK_COPIES * problem.n_rows
     )
     by_row = (problem.row_offset, problem.row_sun, problem.row_bend)
     offsets = sum(a[0].size for a in by_row if a is not None)
@@ -48,22 +56,26 @@ def needed_for_derivative(problem: Problem, form: Form) -> int:
     return int(RUNTIME + 8 * (form.hours * (by_cut + by_unit) + 6 * (units * (samples + 4)) ** 2))
 
 
+def _device_limit() -> int | None:
+    """The memory of one accelerator, if that is where the work runs."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
 def available() -> int:
-    """What this process can still use, counting what it holds: the accelerator's, or the host's."""
-    stats = jax.local_devices()[0].memory_stats()
-    if stats and "bytes_limit" in stats:
-        return stats["bytes_limit"] * jax.local_device_count()
+    """What this process can still use, counting what it holds: one accelerator's, or the host's."""
+    if (limit := _device_limit()) is not None:
+        return limit
     free = psutil.virtual_memory().available + psutil.Process().memory_info().rss
     try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(free, int(limit.read()))
+        with open("/sys/fs/cgroup/memory.max") as group:
+            return min(free, int(group.read()))
     except (OSError, ValueError):
         return free
 
 
 def require(size: float, problem: Problem, what: str) -> None:
     """Refuse work that cannot fit."""
-    room = available() * jax.process_count()
+    room = available()
     if size > room:
         raise InputError(
             f"{what} needs about {size / 1e9:,.1f} GB of memory for {problem.n_units} units, "

@@ -7,9 +7,12 @@ limits exert in each hour. That is why one set of constants serves a house and a
 import math
 from dataclasses import dataclass
 
+import jax
+
 from jaxwdar.errors import InputError
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Options:
     """How hard to solve, and where.
@@ -31,8 +34,11 @@ class Options:
             raise InputError(f"tolerance is {self.tolerance}: give a positive factor, such as 1.")
         for name in ("max_iterations", "cuts", "devices"):
             value = getattr(self, name)
-            if value is not None and (value < 1 or value != int(value)):
+            if value is None:
+                continue
+            if not (1 <= value < 2**31 and value == int(value)):
                 raise InputError(f"{name} is {value}: give a whole number from 1 up.")
+            object.__setattr__(self, name, int(value))
 
 
 # --- The iteration
@@ -43,6 +49,7 @@ RESTART_SHARE = 0.3  # restart when an epoch is this share of the run …
 LONGEST_EPOCH = 800  # … or this long
 SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
 CONE_STEPS = 5  # of Newton's method, in the Euclidean master's projection
+LEAST_HEADROOM = 0.03  # that a row is taken to have, in judging how large a unit may be
 START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
 
 # --- The metric. Shares are of the penalty on the corners of the box.
@@ -61,9 +68,9 @@ THRESHOLD_STEP = 0.8  # of the budget's τ …
 EXCESS_STEP = 0.25  # … its s …
 PRICE_STEP = 0.25  # … and its λ, against the squared norms of their rows
 LEAST_SPREAD = 0.01  # stands in for the sample rows' norm when the samples do not differ
-NEW_STIFFNESS = 5.0  # a cut's penalty times its squared norm, at first
+NEW_STIFFNESS = 2.0  # a cut's penalty times its squared norm, at first
 ACTIVE_GROWTH = 1.5  # it grows by this factor in each round that finds the cut active …
-CUT_STIFFNESS = 25.0  # … up to this
+CUT_STIFFNESS = 10.0  # … up to this
 SLACK_DECAY = 0.5  # and falls by this factor otherwise …
 SLACK_STIFFNESS = 0.3  # … down to this
 LEAST_DISTANCE = 0.1  # scales an hour's λ when none of its cuts has moved
@@ -92,12 +99,17 @@ QUIET_HOUR = 0.25  # the force assumed in an hour where no limit binds
 HOUR_POWER = 0.5
 
 # --- Cuts
-CUTS_PER_UNIT = 2.3
-SPARE_CUTS = 24
-ROOMY_ELEMENTS = 2**19  # a problem this small gets a buffer that no vertex can overfill
-NEW_CUTS_SHARE = 1 / 6  # of the buffer, in a round
-SECOND_CHOICE = 0.5  # the priority of a sample that is not its row's worst
-WAKEFUL_ROUNDS = 3  # an hour with no violated or active cut for this long skips its cuts
+CUTS_PER_VARIABLE = 0.6  # the size of an hour's pool, at first
+SPARE_CUTS = 12
+ROOMY_ELEMENTS = 2**19  # a problem this small gets a pool that no vertex can overfill
+WIDTHS = 4  # an hour's QP takes one to four quarters of its pool …
+SEVERAL_WIDTHS_FROM = 2**22  # … if hours × cuts² repays compiling each
+SLACK_ROOM = 1.5  # the width of an hour's QP, over its active and assured cuts
+NEW_CUTS_SHARE = 1 / 4  # of the pool, in a round …
+ASSURED_SHARE = 1 / 12  # … and of those that may displace active ones
+FIRST_CHOICE = 20.0  # the priority of the tail's cuts, and of those that move one more load
+SECOND_CHOICE = 0.5  # that of other samples' cuts
+IDLE_ROUNDS = 3  # an hour with no risk and no active cut for this long is screened out
 CROWDED_ROUNDS = 5  # a buffer that is full of active cuts for this long is enlarged …
 GROWTH = 1.5  # … by this factor …
 MOST_CUTS = 4  # … up to this many for each variable of the hour
@@ -125,34 +137,11 @@ HISTORY_GROWTH = 1.025  # … geometrically
 REPAIR_MARGIN = 0.9  # of the audit's limit
 CHORDS = 2
 
-# --- The derivative. Slacks are relative to the units' size, and κ to an hour's energy.
-SMOOTHING = 2e-6  # κ
-FIRST_SMOOTHING = 3e-5
-FIRST_PENALTY = 30.0  # splits the first κ between a slack and its multiplier
-KAPPA_FALL = 0.2  # in a full Newton step
-TO_BOUNDARY = 0.95
-CENTRED = 0.03  # the mean relative change of slacks and multipliers at which Newton's method stops
-MOST_NEWTON_STEPS = 150
-RISK_EMPHASIS = 0.1  # of the signs of λ and s, against the cuts
-LEAST_REACH = 0.01  # of the typical cut's
-TETHER = 1.0
-SPRING = 1e-2
-REACTIVE_COST = 1e-3
-COMPLIANCE = 1e-9
-YEARLY_COMPLIANCE = 1e-5  # the Schur complement resolves no stiffer row
-PIVOT_FLOOR = 1e-13
-REFINEMENTS = 3
-
 # --- Quick mode
 QUICK_HOURS = 96
 QUICK_EXTREMES = 3  # of each kind of stress
 QUICK_LOAD_STRATA = 3
 QUICK_LOAD_WEIGHT = 0.3  # against the sun, in standard deviations
-
-# --- Blocks of hours that fit the cache
-SEARCH_ELEMENTS = 2**19
-KKT_ELEMENTS = 2**19
-QP_ELEMENTS = 2**18
 
 # --- The process
 HEAVY_UNIT_HOURS = 100_000

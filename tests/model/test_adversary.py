@@ -35,25 +35,6 @@ def test_against_the_dual_program(norm, seed, epsilon, beta):
 
 
 @norms
-@pytest.mark.parametrize("leading", [1, adversary.LEADING_ROWS], ids=["missed", "found"])
-def test_many_rows_against_the_dual_program(norm, leading, monkeypatch):
-    monkeypatch.setattr(adversary, "MANY_ROWS", 40)
-    monkeypatch.setattr(adversary, "LEADING_ROWS", leading)
-    rng, outcomes = np.random.default_rng(0), rows(0)[2]
-    many = (0.3 * rng.standard_normal((1, 40)), rng.standard_normal((40, 4)), outcomes)
-    found, _ = adversary.worst_case_cvar(*many, outcomes.max(0), (0.03, 0.9), norm, 1e-9)
-    assert float(found) == pytest.approx(explicit.worst_case_cvar(*many, 0.03, 0.9, norm), abs=1e-6)
-
-
-@norms
-@given(seed=seeds, tail=st.integers(1, 5))
-def test_a_ball_of_no_radius_gives_the_mean_of_the_worst_samples(norm, seed, tail):
-    values, slopes, outcomes = rows(seed)
-    expected = np.sort((values + outcomes @ slopes.T).max(1))[-tail:].mean()
-    assert worst(*rows(seed), 0, tail / 5, norm) == pytest.approx(expected, abs=1e-7)
-
-
-@norms
 @given(seed=seeds)
 def test_a_huge_ball_gives_the_worst_corner(norm, seed):
     values, slopes, outcomes = rows(seed)

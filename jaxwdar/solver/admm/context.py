@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+
 from jaxwdar.model.arrays import Array
 from jaxwdar.solver.admm import hourly, master, penalties
 from jaxwdar.solver.admm.support_l1 import Moves
@@ -21,6 +23,9 @@ class Context(NamedTuple):
 
     @staticmethod
     def build(data: Data, scale: penalties.Scale, form: Form) -> "Context":
+        # With no curtailment the budget holds by itself, so it is given room.
+        gamma = jnp.where(data.network.uncurtailed, 1, data.network.gamma)
+        data = data._replace(network=data.network._replace(gamma=gamma))
         year, penalty = years(data, form), scale.penalty(data.hours.duration)
         sunshine = over_hours(each_unit(lambda year: sample_sums(year.sun, year), year)(), form)
         share = penalties.shares(data, form)

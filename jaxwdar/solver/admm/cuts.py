@@ -4,6 +4,9 @@ A cut is a sample `i`, a limit row `k` and a point `ξ` of the box. The risk row
 an optimum, so `τ` is eliminated and a cut reads
 
     Z_k(ξ) − λ (‖ξ − ξ_i‖ − ε/β) − s_i + w Σ s ≤ 0,      w = min(1, 1 / βN).
+
+An hour keeps a pool of them in order of need: active, then violated, then the least slack. Its QP
+takes as many from the front as it needs.
 """
 
 import math
@@ -11,169 +14,188 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from jaxwdar.model import adversary
-from jaxwdar.model.arrays import Array, divide
+from jaxwdar.model.arrays import Array, Scalar, divide
+from jaxwdar.model.hours import HourlyRows, Hours, Monitored
 from jaxwdar.model.limits import by_the_sun
 from jaxwdar.solver import settings
-from jaxwdar.solver.data import Common, Data, Form, Hours, excess_weight, own
+from jaxwdar.solver.data import Common, Form, excess_weight, own
 from jaxwdar.solver.setpoints import Setpoints
 
-ROUNDING = 16  # a gain of fewer units in the last place is noise
+ROUNDING = 16  # a violation of fewer units in the last place is noise
+EMPTY = -1e30  # the place of an empty slot in the order of need
 
 
 class Cuts(NamedTuple):
-    """A buffer of `C` slots."""
+    """A pool of slots, for one hour or for each."""
 
-    row: Array  # C; −1 in an empty slot
-    sample: Array  # C
-    point: Array  # C × D, from −1 to 1 across the box
+    row: Int[Array, "*hours cuts"]  # −1 in an empty slot
+    sample: Int[Array, "*hours cuts"]
+    point: Float[Array, "*hours cuts coordinates"]  # from −1 to 1 across the box
 
 
 class Finding(NamedTuple):
     """What the adversary learnt of an hour."""
 
     cuts: Cuts
-    fresh: Array  # C: the slots that it filled
-    slack: Array  # C: each cut's value if it is negative, else zero
-    risk: Array  # an upper bound on the worst-case CVaR
-    violated: Array  # whether any cut, held or not, is violated
-    crowded: Array  # whether a violated cut found no slot
+    source: Int[Array, "*hours cuts"]  # the slot that each cut came from; past the end if it is new
+    slack: Float[Array, "*hours cuts"]  # each cut's value if it is negative, else zero
+    risk: Float[Array, "*hours"]  # an upper bound on the worst-case CVaR
 
 
-def coefficients(cuts: Cuts, hour: Hours, network: Common, form: Form) -> tuple[Array, Array]:
-    """The cuts as `matrix @ (set-points, λ, s) + constant ≤ 0`. An empty slot is `−1 ≤ 0`."""
+def coefficients(
+    cuts: Cuts, hour: Hours, network: Common, form: Form, terms: int = 3
+) -> tuple[Float[Array, "cuts variables"], Float[Array, " cuts"]]:
+    """The cuts as `matrix @ (p, q, λ, s) + constant ≤ 0`. An empty slot is `−1 ≤ 0`.
+
+    `p` and `q` are the first `terms` of the set-points, each for all units in turn.
+    """
     rows, k = network.rows, cuts.row
     count = hour.samples.shape[0]
     u, v = cuts.point[:, :1], own(cuts.point, network)
     p, q = rows.p[k], rows.q[k]
     moved = (cuts.point - hour.samples[cuts.sample]) * hour.half[None]
-    price = network.epsilon / network.beta - adversary.length(moved, form.norm)
+    on_price = network.epsilon / network.beta - adversary.length(moved, form.norm)
     excess = excess_weight(network.beta, count) - jax.nn.one_hot(cuts.sample, count, dtype=p.dtype)
-    risk = jnp.concatenate([price[:, None], excess], axis=1) * float(form.approach != "robust")
-    basis = jnp.stack([jnp.ones_like(v), jnp.broadcast_to(u, v.shape), v], axis=1)
-    on_p, on_q = ((side[:, None] * basis).reshape(len(k), -1) for side in (p, q))
-    matrix = jnp.concatenate([on_p, on_q, risk], axis=1)
+    risk = jnp.concatenate([on_price[:, None], excess], axis=1) * float(form.approach != "robust")
+    by_units = [part for side in (p, q) for part in (side, side * u, side * v)[:terms]]
+    matrix = jnp.concatenate([*by_units, risk], axis=1)
     outcome = hour.centre[None] + cuts.point * hour.half[None]
     constant = rows.constant[k] + (rows.load[k] * outcome[:, 1:]).sum(1)
     if hour.offset is not None:
         constant += hour.offset[jnp.minimum(cuts.sample, hour.offset.shape[0] - 1), k]
-    if hour.row_sun is not None:
-        constant += hour.row_sun[k] * outcome[:, 0]
-    if hour.row_bend is not None:
-        constant += hour.row_bend[k] * outcome[:, 0] ** 2
+    line, bend = jax.tree.map(lambda a: a[k], (hour.row_sun, hour.row_bend))
+    constant += by_the_sun(line, bend, outcome[:, 0])[0]
     return jnp.where(k[:, None] >= 0, matrix, 0), jnp.where(k >= 0, constant, -1)
 
 
-def search_block(data: Data) -> int:
-    """How many hours the adversary looks at together."""
-    per_hour = len(data.network.rows.constant) * sum(data.hours.samples.shape[1:])
-    return settings.SEARCH_ELEMENTS // per_hour
+def rows_under(x: Setpoints, hour: Hours, monitored: Monitored, form: Form) -> HourlyRows:
+    """The hour's limit rows at these set-points."""
+    width = own(hour.half, monitored)
+    per_edge = jnp.stack([jnp.ones_like(width), jnp.broadcast_to(hour.half[0], width.shape), width])
+    p, q = (divide(side, per_edge)[: form.terms] for side in x)
+    return HourlyRows(p, q, hour, monitored, form.norm)
 
 
-def affine_rows(x: Setpoints, hour: Hours, network: Common) -> tuple[Array, Array]:
-    """Every row's value at the centre of the box (1 or N, by K) and its slopes (K × D)."""
-    rows = network.rows
-    values = (rows.constant + rows.p @ x.p[0] + rows.q @ x.q[0] + rows.load @ hour.centre[1:])[None]
-    by_sun = divide(rows.p @ x.p[1] + rows.q @ x.q[1], hour.half[0])
-    width = own(hour.half, network)
-    by_unit = rows.p * divide(x.p[2], width)[None] + rows.q * divide(x.q[2], width)[None]
-    owner = jax.nn.one_hot(network.unit_load, rows.load.shape[1], dtype=by_unit.dtype)
-    if hour.offset is not None:
-        values = values + hour.offset
-    added, tilt = by_the_sun(hour.row_sun, hour.row_bend, hour.centre[0])
-    values, by_sun = values + jnp.atleast_2d(added), by_sun + tilt
-    return values, jnp.concatenate([by_sun[:, None], rows.load + by_unit @ owner], axis=1)
+def quick_bound(rows: HourlyRows, price: Scalar, network: Common) -> Scalar:
+    """An upper bound on the hour's worst-case CVaR that writes out no row."""
+    priced = rows.ceiling(price).max() + price * network.epsilon / network.beta
+    return jnp.minimum(priced, rows.ceiling(0 * price).max())
 
 
 def separate(
-    x: Setpoints, risk: Array, cuts: Cuts, state: Array, hour: Hours, network: Common, form: Form
+    rows: HourlyRows,
+    risk: Float[Array, " samples+1"],
+    cuts: Cuts,
+    multipliers: Float[Array, " cuts"],
+    network: Common,
+    form: Form,
 ) -> Finding:
-    """Put the most violated cuts in the slots whose `state` (negative when slack) is lowest.
+    """The pool with the most violated cuts in place of its slackest. `risk` holds `λ` and `s`."""
+    half, outcomes, robust = rows.hour.half, rows.outcomes, form.approach == "robust"
+    price, count = jnp.maximum(risk[0], 0), len(outcomes)
+    beta = 1 / count if robust else network.beta
+    index, losses = rows.leading(price, beta)
+    bound = adversary.priced_tail(losses.max(1), price, (network.epsilon, beta))
+    shift = price * network.epsilon / beta + excess_weight(beta, count) * risk[1:].sum() - risk[1:]
 
-    `risk` holds the hour's `λ` and `s`.
-    """
-    values, slopes = affine_rows(x, hour, network)
-    outcomes = hour.samples * hour.half[None]
-    count, robust = outcomes.shape[0], form.approach == "robust"
-    price, bend = jnp.maximum(risk[0], 0), hour.row_bend
-    losses = values + adversary.gains(slopes, outcomes, hour.half, price, form.norm, bend)
-    worst = losses.max(1)
-    if robust:
-        bound, shift = worst.max(), jnp.zeros_like(worst)
-    else:
-        cost = price * network.epsilon / network.beta
-        bound = cost + adversary.tail_weights(worst, network.beta) @ worst
-        shift = cost + excess_weight(network.beta, count) * risk[1:].sum() - risk[1:]
+    values, slopes, bend = rows.take(cuts.row)
+    points, start = cuts.point * half[None], outcomes[cuts.sample]
+    held = values[jnp.minimum(cuts.sample, len(values) - 1), jnp.arange(form.cuts)]
+    held += (slopes * points).sum(1) + by_the_sun(None, bend, points[:, 0])[0]
+    held += shift[cuts.sample] - price * adversary.length(points - start, form.norm)
+    held = jnp.where(cuts.row < 0, EMPTY, held)
 
-    points = cuts.point * hour.half[None]
-    held = values[jnp.minimum(cuts.sample, len(values) - 1), cuts.row]
-    held += (slopes[cuts.row] * points).sum(1)
-    if bend is not None:
-        held += bend[cuts.row] * points[:, 0] ** 2
-    held -= price * adversary.length(points - outcomes[cuts.sample], form.norm)
-    standing = jnp.where(cuts.row < 0, -1, held + shift[cuts.sample])
-    covered = jnp.zeros(len(slopes), held.dtype).at[cuts.row].max(standing)
+    # A row counts by how far it passes its held cuts. So the samples that the adversary moves to
+    # one point, as it does when ε/β is large, share a cut instead of filling the pool with copies.
+    noise = ROUNDING * jnp.finfo(held.dtype).eps * jnp.abs(network.rows.constant)
+
+    def covered(some: Int[Array, " some"]) -> Float[Array, " some"]:
+        most = jnp.where(some[:, None] == cuts.row[None], held[None], 0).max(1, initial=0)
+        return most + noise[some]
 
     new = math.ceil(form.cuts * settings.NEW_CUTS_SHARE)
-    sample, row, priority = _candidates(losses + shift[:, None], covered, new, robust)
-    loss = losses[sample, row]
-    # A candidate is worth only what it adds to the cuts already held for its sample and row.
-    same = (row[:, None] == cuts.row[None]) & (robust | (sample[:, None] == cuts.sample[None]))
-    gain = loss - jnp.where(same, held[None], -jnp.inf).max(1)
-    noise = ROUNDING * jnp.finfo(gain.dtype).eps * jnp.abs(network.rows.constant[row])
-    score = jnp.where(gain > noise, jnp.minimum(loss + shift[sample], gain) * priority, 0)
-
-    new = min(new, len(score))
-    score, chosen = jax.lax.top_k(score, new)
-    vacancy, slot = jax.lax.top_k(jnp.where(cuts.row < 0, jnp.inf, -state), new)
-    live = hour.duration > 0
-    wanted = (score > 0) & live
-    sample, row = sample[chosen], row[chosen]
+    violation = losses + shift[:, None] - covered(index)[None]
+    sample, place, score = _candidates(violation, new, beta * count)
+    row = index[place]
+    _, their_slopes, their_bend = rows.take(row)
     target = adversary.worst_points(
-        slopes[row],
-        outcomes[sample],
-        hour.half[None],
-        price,
-        form.norm,
-        adversary.bend_of(bend, row),
+        their_slopes, outcomes[sample], half[None], price, form.norm, their_bend
     )
-    goes = (slot[None] == jnp.arange(form.cuts)[:, None]) & (wanted & (vacancy > 0))[None]
-    fresh, source = goes.any(1), (goes * jnp.arange(new)[None]).sum(1)
-    cuts = Cuts(
-        jnp.where(fresh, row[source], cuts.row),
-        jnp.where(fresh, sample[source], cuts.sample),
-        jnp.where(fresh[:, None], divide(target, hour.half[None])[source], cuts.point),
+    found = Cuts(row, sample, divide(target, half[None]))
+    if form.terms == 3 and form.norm == "l1":
+        slack = held - covered(cuts.row)
+        more = _neighbours(cuts, slack, slopes, price, rows.hour, network)
+        found, score = jax.tree.map(lambda *a: jnp.concatenate(a), (found, score), more)
+
+    best = adversary.largest(score, min(new + count, form.cuts // 2))
+    enters = (score[best] > 0) & (jnp.arange(len(best)) < new + beta * count - 1)
+    wanted = jnp.where(enters & (rows.hour.duration > 0), score[best], -jnp.inf)
+    # The best few always enter: twins can share a multiplier for ever, and fill the pool.
+    assured = (wanted > 0) & (jnp.arange(len(best)) < settings.ASSURED_SHARE * form.cuts)
+    active = 2 + divide(multipliers, multipliers.max())
+    need = jnp.concatenate(
+        [
+            jnp.where(multipliers > 0, active, jnp.minimum(held, 1)),
+            jnp.where(assured, 4, jnp.minimum(wanted, 1)),
+        ]
     )
-    return Finding(
-        cuts=cuts,
-        fresh=fresh,
-        slack=jnp.where(fresh, 0, jnp.minimum(standing, 0)),
-        risk=jnp.where(live, bound, -1),
-        violated=live & ((worst + shift).max() > 0),
-        crowded=wanted[0] & (vacancy[0] <= 0),
-    )
+    source = adversary.largest(need, form.cuts)
+    cuts = jax.tree.map(lambda old, more: jnp.concatenate([old, more[best]])[source], cuts, found)
+    slack = jnp.minimum(jnp.concatenate([held, wanted])[source], 0)
+    return Finding(cuts, source, jnp.maximum(slack, -1), bound)
 
 
 def _candidates(
-    violation: Array, covered: Array, new: int, robust: bool
-) -> tuple[Array, Array, Array]:
-    """The worst rows, each with its worst sample; then the worst samples, each with its worst row.
+    violation: Float[Array, "samples rows"], new: int, tail: Scalar
+) -> tuple[Int[Array, " found"], Int[Array, " found"], Float[Array, " found"]]:
+    """The worst rows, each with its worst sample; then each sample, with its worst row.
 
-    Rows count by how far they pass what their held cuts have `covered`. They have priority, as an
-    iterate that meets one side of a rating's polygon slides along it and out through the next.
+    The samples in the CVaR's `tail` come first: while one of them has no cut, the `s` of the others
+    absorb any violation. Rows come next, as an iterate that meets one side of a rating's polygon
+    slides along it and out through the next.
     """
-    _, rows = jax.lax.top_k(violation.max(0) - covered, min(new, len(covered)))
-    # Under `robust` every sample goes to the same corner, so the worst one stands for them all.
-    _, samples = jax.lax.top_k(violation.max(1), 1 if robust else min(new, len(violation)))
-    their_samples = jax.lax.argmax(violation[:, rows], 0, jnp.int32)
-    their_rows = jax.lax.argmax(violation[samples], 1, jnp.int32)
-    repeats = (their_rows[:, None] == rows[None]) & (
-        robust | (samples[:, None] == their_samples[None])
-    )
-    second = jnp.where(repeats.any(1), 0, settings.SECOND_CHOICE)
+    by_row, by_sample = violation.max(0), violation.max(1)
+    rows, samples = adversary.largest(by_row, new), jnp.arange(len(violation), dtype=jnp.int32)
+    their_samples = adversary.place_of_largest(violation[:, rows], 0)
+    their_rows = adversary.place_of_largest(violation, 1)
+    repeats = (their_rows[:, None] == rows[None]) & (samples[:, None] == their_samples[None])
+    in_tail = adversary.ahead(by_sample).sum(1) < tail
+    second = jnp.where(in_tail, settings.FIRST_CHOICE, settings.SECOND_CHOICE) * by_sample
+    second = jnp.where(repeats.any(1), 0, second)
     return (
         jnp.concatenate([their_samples, samples]),
         jnp.concatenate([rows, their_rows]),
-        jnp.concatenate([jnp.ones(len(rows)), second]).astype(violation.dtype),
+        jnp.concatenate(
+            [by_row[rows] * jnp.where(jnp.arange(len(rows)) == 0, settings.FIRST_CHOICE, 1), second]
+        ),
     )
+
+
+def _neighbours(
+    cuts: Cuts,
+    slack: Float[Array, " cuts"],
+    slopes: Float[Array, "cuts coordinates"],
+    price: Scalar,
+    hour: Hours,
+    network: Common,
+) -> tuple[Cuts, Float[Array, " units"]]:
+    """For each unit, the most violated cut that differs from a held one in that unit's load alone.
+
+    The adversary's own point moves every load whose slope exceeds λ. Its one cut lets the units
+    trade those slopes against each other, and pinning them all that way takes very many cuts.
+    """
+    slope, now = own(slopes, network), own(cuts.point, network)
+    start = own(hour.samples, network)[cuts.sample]
+    best = jnp.where(jnp.abs(slope) > price, jnp.sign(slope), start)
+    gain = slope * (best - now) - price * (jnp.abs(best - start) - jnp.abs(now - start))
+    violation = gain * own(hour.half, network)[None] + slack[:, None]
+    parent = adversary.place_of_largest(violation, 0)
+    is_own = network.unit_load[:, None] + 1 == jnp.arange(len(hour.half))[None]
+    moved = best[parent, jnp.arange(len(parent))][:, None]
+    found = Cuts(
+        cuts.row[parent], cuts.sample[parent], jnp.where(is_own, moved, cuts.point[parent])
+    )
+    return found, settings.FIRST_CHOICE * violation.max(0)

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxwdar.model.allocation import size_range
-from jaxwdar.model.arrays import Array, block_of, divide, fill_blocks
+from jaxwdar.model.arrays import Array, divide
 from jaxwdar.model.audit import SMALLEST_UNIT
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import hourly, inverter, master
 from jaxwdar.solver.admm.context import Context
 from jaxwdar.solver.admm.state import State
-from jaxwdar.solver.data import over_hours
+from jaxwdar.solver.data import Form, over_hours
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 
@@ -31,6 +31,7 @@ class Evidence(NamedTuple):
     crowded_risk: Array  # the worst CVaR among the hours whose buffer is too small
     capacity_scale: Array  # the size of the problem, for when its answer is about zero
     energy_scale: Array
+    uncurtailed: Array  # whether curtailment, and so the polish's repair, is ruled out
 
 
 class CutForces(NamedTuple):
@@ -41,25 +42,27 @@ class CutForces(NamedTuple):
     constant: Array
 
 
-def cut_forces(state: State, busy: hourly.Busy) -> CutForces:
-    multipliers, block = state.cut_multipliers(), hourly.qp_block(busy.factor)
+def cut_forces(state: State, busy: hourly.Busy, form: Form) -> CutForces:
+    multipliers = state.cut_multipliers()
 
-    def product(start: Array) -> tuple[Array, Array]:
-        y, matrix, constant = block_of((multipliers, *busy.factor[:2]), start, block)
+    def product(start: Array, size: int, width: int) -> tuple[Array, Array]:
+        y, matrix, constant = (
+            hourly.front(a, start, size, width) for a in (multipliers, *busy.factor[:2])
+        )
         return jnp.einsum("tc,tcd->td", y, matrix), (y * constant).sum(1)
 
     empty = (jnp.zeros_like(busy.factor.steps), jnp.zeros_like(multipliers[:, 0]))
-    force, constant = fill_blocks(product, empty, block, busy.count)
-    size = 3 * len(state.z.yearly.capacity)
-    p, q, risk = jnp.split(force, [size, 2 * size], axis=1)
-    x = Setpoints(*(part.reshape(len(force), 3, -1) for part in (p, q)))
+    force, constant = hourly.by_width(product, empty, busy, form)
+    side = form.terms * len(state.z.yearly.capacity)
+    *sides, risk = jnp.split(force, [side, 2 * side], axis=1)
+    unused = [(0, 0), (0, 3 - form.terms), (0, 0)]
+    x = Setpoints(*(jnp.pad(a.reshape(len(force), form.terms, -1), unused) for a in sides))
     return CutForces(by_hour(x), risk, constant.sum())
 
 
-def measure(
-    state: State, risk: Array, crowded: Array, forces: CutForces, context: Context
-) -> Evidence:
+def measure(state: State, risk: Array, forces: CutForces, context: Context) -> Evidence:
     z, form = state.z, context.form
+    crowded = (z.risk.cuts > 0).sum(1) > (1 - settings.ASSURED_SHARE) * form.cuts
     bound, certificate = _dual_bounds(state, forces, context)
     energy, budget = context.per_unit(master.figures)(z.x.p, z.moves, z.yearly)
     capacity = z.yearly.capacity
@@ -78,6 +81,7 @@ def measure(
         crowded_risk=worst[1],
         capacity_scale=state.scale.size.sum(),
         energy_scale=state.scale.size @ context.sunshine[:, 0],
+        uncurtailed=jnp.asarray(context.terms.fixed),
     )
 
 
@@ -96,8 +100,7 @@ def _dual_bounds(state: State, forces: CutForces, context: Context) -> tuple[Arr
         y - mix(CORNERS, jnp.where(step > 0, rest, 0)) / len(CORNERS)
         for y, step, rest in zip(z.hard.corners[:2], terms.steps, unbalanced, strict=True)
     )
-    passive = form.approach == "passive"
-    best = inverter.best_value(on_p, on_q, terms.output, terms.room, form.inscribed, passive)
+    best = inverter.best_value(on_p, on_q, terms.output, terms.room, form.inscribed, terms.fixed)
     pull = -best.sum((1, 2)) - z.hard.signs.p[:, 1] @ terms.half[0, 0]
     on_yearly = context.per_unit(master.yearly_forces)(z.moves, z.duals, pull, context.sunshine)
 

@@ -4,16 +4,27 @@ The hard constraints are met by projection, one corner of the box at a time, whi
 x-update diagonal but for the cuts. Those go to `qp`, under `vmap`, in the hours that have any.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from jaxwdar.model.arrays import Array, block_of, block_size, divide, fill_blocks
+from jaxwdar.model.arrays import (
+    Array,
+    block_of,
+    block_size,
+    divide,
+    fill_blocks,
+    on_accelerator,
+    per_block,
+)
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import cuts, inverter, qp
-from jaxwdar.solver.data import Common, Data, Form, Hours, has_width
+from jaxwdar.solver.data import Common, Data, Form, Hours, has_width, vector_multiple
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 # Output may rise with the sun no faster than the panels' does, and never falls as the load rises.
@@ -44,13 +55,46 @@ class Terms(NamedTuple):
     room: Array  # the most |q| / G there
     penalty: Array  # n × 1 × T
     steps: Setpoints  # the inverse metric; zero for what the approach or the box holds at zero
+    fixed: Bool[Array, ""] | bool  # whether p is all that the sun gives
 
 
 class Busy(NamedTuple):
-    """The factorised cuts. Hours are sorted so that only the first `count` have any that matter."""
+    """The factorised cuts. The hours are sorted by how many cuts they need, the most first."""
 
-    count: Array
+    ends: Int[Array, " widths"]  # how many hours need at least each of `widths`
     factor: qp.Woodbury
+
+
+def widths(form: Form) -> list[int]:
+    """The numbers of cuts that an hour's QP may have, rising. Each is compiled on its own."""
+    if on_accelerator() or form.hours * form.cuts**2 < settings.SEVERAL_WIDTHS_FROM:
+        return [form.cuts]
+    steps = range(1, settings.WIDTHS + 1) if form.heavy else (1, settings.WIDTHS)
+    return sorted({min(vector_multiple(form.cuts * k / settings.WIDTHS), form.cuts) for k in steps})
+
+
+def by_width(compute: Callable[..., Any], out: Any, busy: Busy, form: Form, axes: Any = 0) -> Any:
+    """Fill `out` with `compute(start, size, width)`, for blocks of hours that cover the busy ones.
+
+    A block may run over into hours of another width. The widest comes last, and so prevails.
+    """
+    count, _, variables = busy.factor.matrix.shape
+    for k, width in enumerate(known := widths(form)):
+        # The matrices are read twice, and should stay in the cache in between.
+        size = block_size(count, per_block(2 * width * (variables + width)))
+        first = busy.ends[k + 1] if k + 1 < len(known) else 0
+        out = fill_blocks(
+            partial(compute, size=size, width=width), out, size, busy.ends[k], axes, first
+        )
+    return out
+
+
+def front(array: Array, start: Array, *shape: int) -> Array:
+    """A block of hours from `start`, cut to this shape along its first axes."""
+    corner = [start] + [0 * start] * (array.ndim - 1)
+    return jax.lax.dynamic_slice(
+        array, corner, shape + array.shape[len(shape) :], allow_negative_indices=False
+    )
 
 
 def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
@@ -72,6 +116,7 @@ def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
         inverter.reactive_room(output, form.inscribed),
         penalty,
         steps,
+        data.network.uncurtailed,
     )
 
 
@@ -82,25 +127,24 @@ def factorise(
     hour: Hours,
     network: Common,
     form: Form,
-    prices: Array | None = None,
+    prices: Array,
+    strongest: Array,
 ) -> qp.Woodbury:
     """Scale one hour's cuts and risk variables to its set-points' metric, and factorise.
 
     `wanted` is each cut's penalty, which is kept in range here, or zero for a new cut. `prices`
     are their multipliers.
     """
-    matrix, constant = cuts.coefficients(held, hour, network, form)
-    flat = jnp.concatenate([steps.p.ravel(), steps.q.ravel()])
+    matrix, constant = cuts.coefficients(held, hour, network, form, form.terms)
+    flat = flattened(steps, form)
     count = jnp.maximum((held.row >= 0).sum(), 1).astype(flat.dtype)
     norms = matrix[:, : len(flat)] ** 2 @ flat
-    strongest = (network.rows.p**2).max(0) @ steps.p[0]
     typical = norms.sum() / count
-    if prices is not None:
-        # A weak row that binds sets the scale of λ and s. On that of the strong rows, they would
-        # take up all of its violation, and its multiplier would hardly grow.
-        priced = settings.WEAK_CUTS * divide(prices @ jnp.sqrt(norms), prices.sum()) ** 2
-        typical = jnp.where(priced > 0, jnp.minimum(typical, priced), typical)
-    typical = jnp.maximum(typical, settings.LEAST_CUT_NORM * strongest)
+    # A weak row that binds sets the scale of λ and s. On that of the strong rows, they would take
+    # up all of its violation, and its multiplier would hardly grow.
+    priced = settings.WEAK_CUTS * divide(prices @ jnp.sqrt(norms), prices.sum()) ** 2
+    typical = jnp.where(priced > 0, jnp.minimum(typical, priced), typical)
+    typical = jnp.maximum(typical, settings.LEAST_CUT_NORM * strongest @ steps.p[0])
     typical = jnp.where(typical > 0, typical, 1)
     distance = (matrix[:, len(flat)] ** 2).sum() / count + settings.LEAST_DISTANCE**2
     risk_steps = typical / jnp.where(jnp.arange(len(hour.samples) + 1) == 0, distance, 1)
@@ -124,8 +168,9 @@ def update_hard(x: Setpoints, capacity: Array, hard: Hard, terms: Terms, form: F
             y_q + rho * mix(CORNERS, x.q),
             y_g * (1 / weight) + rho * capacity,
         )
-        passive = form.approach == "passive"
-        near = inverter.project(point, terms.output, terms.room, weight, form.inscribed, passive)
+        near = inverter.project(
+            point, terms.output, terms.room, weight, form.inscribed, terms.fixed
+        )
         return point[0] - near[0], point[1] - near[1], weight * (point[2] - near[2])
 
     # The condition always holds. It makes XLA store the result, where it would otherwise repeat the
@@ -156,29 +201,37 @@ def hard_forces(hard: Hard, terms: Terms) -> tuple[Setpoints, Array]:
 
 
 def update_setpoints(
-    x: Setpoints, risk: Risk, gradient: Setpoints, terms: Terms, busy: Busy
+    x: Setpoints, risk: Risk, gradient: Setpoints, terms: Terms, busy: Busy, form: Form
 ) -> tuple[Setpoints, Risk]:
     """The x-update of (41), and the dual update of (43)."""
     target = jax.tree.map(lambda x, s, g: x - s * g, x, terms.steps, gradient)
-    size, block = 3 * len(x.p), qp_block(busy.factor)
+    side = form.terms * len(x.p)
 
     def one_hour(target: Setpoints, risk: Risk, factor: qp.Woodbury) -> tuple[Setpoints, Risk]:
-        risk_steps = factor.steps[2 * size :]
+        risk_steps = factor.steps[2 * side :]
         floor = jnp.minimum(risk.floor + risk.x / risk_steps, 0)
         risk_target = risk.x - risk_steps * (2 * floor - risk.floor)
-        flat = jnp.concatenate([target.p.ravel(), target.q.ravel(), risk_target])
+        flat = jnp.concatenate([flattened(target, form), risk_target])
         flat, state = qp.step(factor, flat, risk.cuts)
-        p, q, risk_x = jnp.split(flat, [size, 2 * size])
-        return Setpoints(p.reshape(3, -1), q.reshape(3, -1)), Risk(risk_x, floor, state)
+        p, q = flat[: 2 * side].reshape(2, form.terms, -1)
+        return Setpoints(p, q), Risk(flat[2 * side :], floor, state)
 
-    def advance(start: Array) -> tuple[Setpoints, Risk]:
-        hours = by_hour(block_of(target, start, block, axis=2))
-        x, answer = jax.vmap(one_hour)(hours, *block_of((risk, busy.factor), start, block))
+    def advance(start: Array, size: int, width: int) -> tuple[Setpoints, Risk]:
+        matrix, constant, steps, penalty, inverse = busy.factor
+        factor = qp.Woodbury(
+            front(matrix, start, size, width),
+            front(constant, start, size, width),
+            front(steps, start, size),
+            front(penalty, start, size, width),
+            front(inverse, start, size, width, width),
+        )
+        some = block_of(risk, start, size)._replace(cuts=front(risk.cuts, start, size, width))
+        x, answer = jax.vmap(one_hour)(by_hour(block_of(target, start, size, 2)), some, factor)
         return by_hour(x), answer
 
-    return fill_blocks(advance, (target, risk), block, busy.count, axes=(2, 0))
+    return by_width(advance, (target, risk), busy, form, axes=(2, 0))
 
 
-def qp_block(factor: qp.Woodbury) -> int:
-    """How many hours go through `qp` together, so that their matrices stay in the cache."""
-    return block_size(len(factor.matrix), settings.QP_ELEMENTS // factor.matrix[0].size)
+def flattened(x: Setpoints, form: Form) -> Float[Array, " 2*terms*units"]:
+    """One hour's set-points in the order of the cuts' columns."""
+    return jnp.concatenate([side[: form.terms].ravel() for side in x])

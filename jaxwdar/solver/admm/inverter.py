@@ -5,7 +5,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwdar.model.arrays import Array
+from jaxwdar.model.arrays import Array, select
 from jaxwdar.model.limits import FACETS, inverter_polygon
 
 HALF_FACET = math.pi / FACETS
@@ -37,21 +37,19 @@ def reactive_room(output: Array, inscribed: bool) -> Array:
 
 
 def best_value(
-    price_p: Array, price_q: Array, output: Array, room: Array, inscribed: bool, fixed: bool
+    price_p: Array, price_q: Array, output: Array, room: Array, inscribed: bool, fixed: Array | bool
 ) -> Array:
     """The largest `price_p·p + price_q·q` for `G = 1` and `p ≤ output` (`p = output` if fixed)."""
-    best = price_p * output + jnp.abs(price_q) * room
-    if fixed:
-        return best
+    full = price_p * output + jnp.abs(price_q) * room
     cos, sin, reach = _facets(inscribed)
-    best = jnp.maximum(best, jnp.abs(price_q))
+    best = jnp.maximum(full, jnp.abs(price_q))
     radius = reach / math.cos(HALF_FACET)
     for angle in (np.arctan2(sin, cos) + HALF_FACET).tolist():
         p, q = radius * math.cos(angle), radius * math.sin(angle)
         if p > 0:
             vertex = price_p * p + jnp.abs(price_q) * q
             best = jnp.maximum(best, jnp.where(p <= output, vertex, best))
-    return best
+    return jnp.where(fixed, full, best)
 
 
 def project(
@@ -60,7 +58,7 @@ def project(
     room: Array,
     weight: float,
     inscribed: bool,
-    fixed: bool,
+    fixed: Array | bool,
 ) -> tuple[Array, Array, Array]:
     """The nearest `(p, q, G)` with `0 ≤ p ≤ output·G` inside the polygon, in `p² + q² + weight·G²`.
 
@@ -69,28 +67,28 @@ def project(
     """
     p, q, g = point
     size = jnp.abs(q)
-    if fixed:
-        p, size, g = _onto_plane(p, size, g, output, room, weight)
-    else:
-        inside = _onto_polygon(p, size, g, weight, inscribed)
-        dark = p < 0
-        bounded = dark | (inside[0] > output * inside[2])
-        plane = _onto_plane(
-            p, size, g, jnp.where(dark, 0, output), jnp.where(dark, 1, room), weight
-        )
-        p, size, g = (jnp.where(bounded, a, b) for a, b in zip(plane, inside, strict=True))
+    inside = _onto_polygon(p, size, g, weight, inscribed)
+    dark = (p < 0) & jnp.logical_not(fixed)
+    bounded = fixed | dark | (inside[0] > output * inside[2])
+    plane = select(
+        dark,
+        _onto_plane(p, size, g, 0.0, 1.0, weight),
+        _onto_plane(p, size, g, output, room, weight),
+    )
+    p, size, g = (jnp.where(bounded, a, b) for a, b in zip(plane, inside, strict=True))
     return p, jnp.clip(q, -size, size), g
 
 
 def _onto_plane(
-    p: Array, q: Array, g: Array, output: Array, room: Array, weight: float
+    p: Array, q: Array, g: Array, output: Array | float, room: Array | float, weight: float
 ) -> tuple[Array, Array, Array]:
     """Project onto `p = output·G`, `q ≤ room·G`, for `q ≥ 0`."""
     along = output * p + weight * g
     length = output**2 + weight
     binds = q * length > room * along
-    held = jnp.where(binds, room, 0)
-    g = jnp.maximum((along + held * q) / (length + held**2), 0)
+    # No division by unit: XLA would store it, and then fail to vectorise what overwrites it.
+    g = jnp.where(binds, (along + room * q) * (1 / (length + room**2)), along * (1 / length))
+    g = jnp.maximum(g, 0)
     return output * g, jnp.minimum(q, room * g), g
 
 

@@ -4,12 +4,24 @@ In a round the adversary renews each hour's cuts, the hours that have any are fa
 hours and the master take `ROUND` steps in turn. Nothing in it leaves the device.
 """
 
-from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int
 
-from jaxwdar.model.arrays import Array, block_of, divide, fill_blocks, map_in_blocks, select
+from jaxwdar.model.arrays import (
+    Array,
+    Scalar,
+    block_of,
+    divide,
+    map_in_blocks,
+    map_where,
+    per_block,
+    select,
+    take,
+)
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import cuts, duality_gap, hourly, master, penalties, qp
 from jaxwdar.solver.admm.context import Context
@@ -17,8 +29,8 @@ from jaxwdar.solver.admm.duality_gap import Evidence
 from jaxwdar.solver.admm.hourly import Busy
 from jaxwdar.solver.admm.penalties import Standing
 from jaxwdar.solver.admm.state import Iterate, State, reordered
-from jaxwdar.solver.data import Data, Form, over_hours
-from jaxwdar.solver.setpoints import by_hour
+from jaxwdar.solver.data import Data, Form, Hours, over_hours
+from jaxwdar.solver.setpoints import Setpoints, by_hour
 
 
 def one_round(
@@ -35,17 +47,16 @@ def one_round(
     """
     # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
     with jax.default_matmul_precision("highest"):
-        state, found = _search(data, state, form)
-        order, place, count = _screen(state)
-        state = reordered(state, order)
-        hours, found = jax.tree.map(lambda a: a[order], (data.hours, found))
-        context = Context.build(data._replace(hours=hours), state.scale, form)
-        state, busy = _factorise(state, found.fresh, count, workspace, context)
+        state, risk = _separate(data, state, form)
+        order, ends = _screen(state, form)
+        pool, state = state.cuts, reordered(state, order)
+        context = Context.build(data._replace(hours=take(data.hours, order)), state.scale, form)
+        state, busy = _factorise(state, (pool, data.hours), order, Busy(ends, workspace), context)
         state = _iterate(state, busy, context)
-        forces = duality_gap.cut_forces(state, busy)
-        measured = duality_gap.measure(state, found.risk, found.crowded, forces, context)
+        forces = duality_gap.cut_forces(state, busy, form)
+        measured = duality_gap.measure(state, risk[order], forces, context)
         state = _restart(state, forces, feasible, standing, context)
-        return reordered(state, place), busy.factor, measured
+        return reordered(state, jnp.argsort(order))._replace(cuts=pool), busy.factor, measured
 
 
 def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
@@ -63,7 +74,7 @@ def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
     prices, on_excess = context.prices(*ahead)
     gradient, pull = hourly.hard_forces(ahead_hard, context.terms)
     gradient = gradient._replace(p=gradient.p + prices)
-    x, risk = hourly.update_setpoints(z.x, z.risk, gradient, context.terms, busy)
+    x, risk = hourly.update_setpoints(z.x, z.risk, gradient, context.terms, busy, form)
 
     # (46), (47): every unit, at the hours' pull on its capacity.
     moves = moves._replace(excess=jnp.maximum(moves.excess - steps.moves.excess * on_excess, 0))
@@ -72,77 +83,101 @@ def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
     return Iterate(x, hard, risk, moves, yearly, duals)
 
 
-def _search(data: Data, state: State, form: Form) -> tuple[State, cuts.Finding]:
-    """The adversary's turn, over every row of every hour."""
+def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array, " hours"]]:
+    """The adversary's turn: new cuts wherever a limit may be broken, and a bound on every risk."""
     (hours, network), z = data, state.z
-    separate = partial(cuts.separate, network=network, form=form)
-    found = map_in_blocks(
-        lambda hour: separate(*hour),
-        (by_hour(z.x), z.risk.x, state.cuts, z.risk.cuts, hours),
-        cuts.search_block(data),
+    monitored, active = network.monitored(form), state.cut_multipliers() > 0
+
+    def bound(inputs: tuple) -> Scalar:
+        x, risk, hour = inputs
+        rows = cuts.rows_under(x, hour, monitored, form)
+        return cuts.quick_bound(rows, jnp.maximum(risk[0], 0), network)
+
+    def separate(inputs: tuple) -> cuts.Finding:
+        x, risk, hour, *pool = inputs
+        return cuts.separate(cuts.rows_under(x, hour, monitored, form), risk, *pool, network, form)
+
+    inputs = (by_hour(z.x), z.risk.x, hours)
+    quick = map_in_blocks(bound, inputs, per_block(8 * len(monitored.steepest)))
+    slots = jnp.broadcast_to(jnp.arange(form.cuts, dtype=jnp.int32)[None], active.shape)
+    found = map_where(
+        separate,
+        (*inputs, state.cuts, state.cut_multipliers()),
+        (quick > 0) | active.any(1),
+        cuts.Finding(state.cuts, slots, jnp.minimum(z.risk.cuts, 0), quick),
+        monitored.block(hours.samples.shape[1], form.cuts),
     )
-    matters = found.violated | (z.risk.cuts > 0).any(1)
-    rest = jnp.where(matters, 0, state.rest + 1)
-    # A new cut starts with no multiplier, a sleeping hour has not been following its slacks, and
-    # those of a warm start belong to another problem.
-    unknown = found.fresh | (jnp.maximum(rest, state.rest) >= settings.WAKEFUL_ROUNDS)[:, None]
-    unknown |= (state.iteration == 0) & (z.risk.cuts <= 0)
+    risk = jnp.where(hours.duration > 0, jnp.minimum(found.risk, quick), -1)
+
+    def moved(array: Array) -> Array:
+        return jnp.take_along_axis(array, found.source, 1, mode="fill", fill_value=0)
+
+    # A cut that was not in the QP has no multiplier, and has not been following its slack. The
+    # slacks of a warm start belong to another problem.
+    penalty = moved(state.cut_penalty)
+    unknown = (penalty == 0) | ((state.iteration == 0) & (moved(z.risk.cuts) <= 0))
     z, anchor = (
-        it._replace(risk=it.risk._replace(cuts=jnp.where(unknown, found.slack, it.risk.cuts)))
+        it.with_cut_state(jnp.where(unknown, found.slack, moved(it.risk.cuts)))
         for it in (z, state.anchor)
     )
-    return state._replace(z=z, anchor=anchor, cuts=found.cuts, rest=rest), found
+    rest = jnp.where((risk > 0) | active.any(1), 0, state.rest + 1)
+    return state._replace(z=z, anchor=anchor, cuts=found.cuts, cut_penalty=penalty, rest=rest), risk
 
 
-def _screen(state: State) -> tuple[Array, Array, Array]:
-    """An order with the hours awake first, its inverse, and their number."""
-    awake = state.rest < settings.WAKEFUL_ROUNDS
-    before = jnp.cumsum(awake, dtype=jnp.int32) - awake
-    count, index = awake.sum(dtype=jnp.int32), jnp.arange(len(awake), dtype=jnp.int32)
-    place = jnp.where(awake, before, count + index - before)
-    return jnp.zeros_like(index).at[place].set(index, unique_indices=True), place, count
+def _screen(state: State, form: Form) -> tuple[Int[Array, " hours"], Int[Array, " widths"]]:
+    """The hours by how many cuts they need, and how many need at least each width."""
+    widths = np.array(hourly.widths(form))
+    needed = settings.SLACK_ROOM * (
+        (state.z.risk.cuts > 0).sum(1) + settings.ASSURED_SHARE * form.cuts
+    )
+    level = (needed[:, None] > widths[None, :-1]).sum(1)
+    level = jnp.where(state.rest < settings.IDLE_ROUNDS, level, -1)
+    return jnp.argsort(-level), (level[:, None] >= np.arange(len(widths))[None]).sum(0)
 
 
 def _factorise(
-    state: State, fresh: Array, count: Array, workspace: qp.Woodbury, context: Context
+    state: State,
+    unsorted: tuple[cuts.Cuts, Hours],
+    order: Int[Array, " hours"],
+    busy: Busy,
+    context: Context,
 ) -> tuple[State, Busy]:
-    (hours, network), z = context.data, state.z
-    awake = (state.rest < settings.WAKEFUL_ROUNDS)[:, None]
-    # An hour that sleeps in the last block of those awake goes through `qp` with no cuts.
-    held = state.cuts._replace(row=jnp.where(awake, state.cuts.row, -1))
+    """Factorise the busy hours. Their cuts and rows are large, and are fetched as needed."""
+    network, form, z = context.data.network, context.form, state.z
+    awake = (state.rest < settings.IDLE_ROUNDS)[:, None]
     # A slack cut adds nothing but inertia, so its penalty fades, but gently: a jump kicks.
-    trend = jnp.where(z.risk.cuts > 0, settings.ACTIVE_GROWTH, settings.SLACK_DECAY)
-    inputs = (
-        held,
-        jnp.where(fresh, 0, trend * state.cut_penalty),
-        by_hour(context.terms.steps),
-        hours,
+    wanted = state.cut_penalty * jnp.where(
+        z.risk.cuts > 0, settings.ACTIVE_GROWTH, settings.SLACK_DECAY
     )
-    block, prices = hourly.qp_block(workspace), state.cut_multipliers()
-    factorise = jax.vmap(partial(hourly.factorise, network=network, form=context.form))
-    factor = fill_blocks(
-        lambda at: factorise(*block_of(inputs, at, block), prices=block_of(prices, at, block)),
-        workspace,
-        block,
-        count,
-    )
+    wanted = jnp.where(z.risk.cuts < 0, wanted + jnp.finfo(wanted.dtype).eps, wanted)
+    multipliers, steps = state.cut_multipliers(), by_hour(context.terms.steps)
+    strongest = (network.rows.p**2).max(0)
+
+    def one_hour(held: cuts.Cuts, hour: Hours, wanted: Array, y: Array, steps: Setpoints) -> Any:
+        return hourly.factorise(held, wanted, steps, hour, network, form, y, strongest)
+
+    def factorise(start: Array, size: int, width: int) -> tuple[qp.Woodbury, Array]:
+        held, hours = take(unsorted, block_of(order, start, size))
+        held = jax.tree.map(lambda a: a[:, :width], held)
+        # An hour that is screened out, but lies in a busy block, goes through `qp` with no cuts.
+        held = held._replace(row=jnp.where(block_of(awake, start, size), held.row, -1))
+        by_cut = (hourly.front(a, start, size, width) for a in (wanted, multipliers))
+        factor = jax.vmap(one_hour)(held, hours, *by_cut, block_of(steps, start, size))
+        return factor, jnp.where(held.row >= 0, factor.penalty, 0)
+
+    factor, penalty = hourly.by_width(factorise, (busy.factor, 0 * wanted), busy, form)
 
     def rescaled(it: Iterate) -> Iterate:
         """The same multipliers under the new penalties."""
         w = it.risk.cuts
-        w = jnp.where(w > 0, w * state.cut_penalty / factor.penalty, w)
-        w = jnp.where(awake, w, 0)
+        w = jnp.where(w > 0, w * divide(state.cut_penalty, penalty), w)
         risk = it.risk._replace(cuts=w, floor=jnp.where(awake, it.risk.floor, 0))
         # A warm start from another approach may use what this one holds at zero.
         x = jax.tree.map(lambda x, step: jnp.where(step > 0, x, 0), it.x, context.terms.steps)
         return it._replace(x=x, risk=risk)
 
-    state = state._replace(
-        z=rescaled(z),
-        anchor=rescaled(state.anchor),
-        cut_penalty=jnp.where(awake, factor.penalty, 0),
-    )
-    return state, Busy(count, factor)
+    state = state._replace(z=rescaled(z), anchor=rescaled(state.anchor), cut_penalty=penalty)
+    return state, busy._replace(factor=factor)
 
 
 def _iterate(state: State, busy: Busy, context: Context) -> State:

@@ -32,8 +32,8 @@ class Scale(NamedTuple):
 
 
 def headroom(network: Common) -> Array:
-    """Each row's. One with none relies on the load or an offset, and says nothing of size."""
-    return jnp.where(network.rows.constant < 0, -network.rows.constant, jnp.inf)
+    """Each row's. One with little or none relies on the load, an offset or reactive power."""
+    return jnp.maximum(-network.rows.constant, settings.LEAST_HEADROOM)
 
 
 def size_alone(network: Common) -> Array:

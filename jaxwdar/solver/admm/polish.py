@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxwdar.model import adversary
-from jaxwdar.model.arrays import Array, divide, map_in_blocks, select
+from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, select
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.box import own_load
+from jaxwdar.model.hours import Hours, Monitored
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import cuts, inverter
-from jaxwdar.solver.data import Common, Data, Form, Hours, cast, has_width, own
+from jaxwdar.solver.data import Data, Form, cast, for_iterating, has_width, own
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 
@@ -37,18 +37,20 @@ def polish(
     floor = (
         0 * full.p if form.has_recourse else mix(np.array([[0, 1], [0, 1], [0, 0]]), full.p[:, :2])
     )
-    safe = Setpoints(floor, full.q)
+    safe = select(data.network.uncurtailed, full, Setpoints(floor, full.q))
+    x = x._replace(p=jnp.where(data.network.uncurtailed, full.p, x.p))
     x, idle = (
         _inside_polygon(y, safe, capacity, form) for y in (_within_sun(x, full, data, form), full)
     )
 
     aim = settings.REPAIR_MARGIN * LIMITS["network"] * tolerance
-    ends, (hours, network), aim = cast(
-        (tuple(map(by_hour, (x, safe, idle))), data, aim), form.dtype
-    )
-    walk = partial(_walk, network=network, form=form, aim=aim)
+    ends, aim = cast((tuple(map(by_hour, (x, safe, idle))), aim), form.dtype)
+    hours, network = for_iterating(data, form)
+    monitored, samples = network.monitored(form), hours.samples.shape[1]
+    levels = (network.epsilon, 1 / samples if form.approach == "robust" else network.beta)
+    walk = partial(_walk, monitored=monitored, levels=levels, form=form, aim=aim)
     over, share = map_in_blocks(
-        lambda hour: walk(*hour), (ends, prices, hours), cuts.search_block(data)
+        lambda hour: walk(*hour), (ends, prices, hours), monitored.block(samples)
     )
     return jax.tree.map(
         lambda x, safe, idle: x + share[None, None] * (jnp.where(over[None, None], safe, idle) - x),
@@ -95,24 +97,25 @@ class Blend(NamedTuple):
 
 
 def _walk(
-    ends: tuple[Setpoints, ...], price: Array, hour: Hours, network: Common, form: Form, aim: Array
+    ends: tuple[Setpoints, ...],
+    price: Array,
+    hour: Hours,
+    monitored: Monitored,
+    levels: tuple[Scalar, Scalar],
+    form: Form,
+    aim: Array,
 ) -> tuple[Array, Array]:
     """Whether the hour's risk is over `aim`, and how far it goes toward `safe` or else `idle`.
 
     The bound on the risk is convex in the set-points and the price together. So the chord between a
     trial that meets a target and one that does not crosses the target at a point that meets it.
     """
-    outcomes, levels = hour.samples * hour.half[None], (network.epsilon, network.beta)
 
     def attempt(over: Array, share: Array, price: Array) -> Blend:
         x = jax.tree.map(lambda x, a, b: x + share * (jnp.where(over, a, b) - x), *ends)
-        values, slopes = cuts.affine_rows(x, hour, network)
-        highest = adversary.highest_price(slopes, hour.half, form.norm, hour.row_bend)
-        price = jnp.clip(price, 0, highest * (form.approach != "robust"))
-        bound = adversary.priced_cvar(
-            values, slopes, outcomes, hour.half, price, levels, form.norm, hour.row_bend
-        )
-        return Blend(share, price, bound[0])
+        rows = cuts.rows_under(x, hour, monitored, form)
+        price = jnp.clip(price, 0, rows.highest_price() * (form.approach != "robust"))
+        return Blend(share, price, rows.bound(price, levels))
 
     def chord(over: Array, near: Blend, far: Blend) -> tuple[Array, Array]:
         target = jnp.where(over, aim, 0)

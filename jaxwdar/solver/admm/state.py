@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from jaxwdar.model.arrays import Array, along
@@ -26,6 +25,9 @@ class Iterate(NamedTuple):
     moves: Moves
     yearly: Yearly
     duals: Duals
+
+    def with_cut_state(self, state: Array) -> "Iterate":
+        return self._replace(risk=self.risk._replace(cuts=state))
 
 
 class State(NamedTuple):
@@ -87,8 +89,8 @@ def cold(data: Data, form: Form) -> State:
         z=z,
         anchor=z,
         cuts=Cuts(slots - 1, slots, zeros(count, form.cuts, coordinates)),
-        cut_penalty=zeros(count, form.cuts) + 1,
-        rest=jnp.zeros(count, jnp.int32),
+        cut_penalty=zeros(count, form.cuts),
+        rest=jnp.full(count, settings.IDLE_ROUNDS, jnp.int32),
         scale=Scale(
             zeros() + settings.PENALTY,
             jnp.where(size > 0, size, 1),
@@ -139,17 +141,14 @@ def resized(state: State, cuts: int) -> State:
         widths = [(0, 0), (0, extra)] + [(0, 0)] * (array.ndim - 2)
         return jnp.pad(array, widths, constant_values=value)
 
-    z, anchor = (
-        it._replace(risk=it.risk._replace(cuts=pad(it.risk.cuts, 0)))
-        for it in (state.z, state.anchor)
-    )
-    held = jax.tree.map(pad, state.cuts, Cuts(-1, 0, 0))
-    return state._replace(z=z, anchor=anchor, cuts=held, cut_penalty=pad(state.cut_penalty, 1))
+    z, anchor = (it.with_cut_state(pad(it.risk.cuts, 0)) for it in (state.z, state.anchor))
+    held = Cuts(*map(pad, state.cuts, (-1, 0, 0)))
+    return state._replace(z=z, anchor=anchor, cuts=held, cut_penalty=pad(state.cut_penalty, 0))
 
 
 def workspace(data: Data, form: Form, ones: Any = jnp.ones) -> qp.Woodbury:
     """Room for the factorisations. It is handed from round to round, to spare the allocator."""
     count, samples, _ = data.hours.samples.shape
-    size = 6 * len(data.network.g_min) + samples + 1
+    size = 2 * form.terms * len(data.network.g_min) + samples + 1
     shapes = ((form.cuts, size), (form.cuts,), (size,), (form.cuts,), (form.cuts, form.cuts))
     return qp.Woodbury(*(ones((count, *shape), form.dtype) for shape in shapes))

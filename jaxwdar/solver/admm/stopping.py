@@ -76,8 +76,7 @@ def update(
     tiny = jnp.finfo(jnp.float64).tiny
     energy = tolerance * jnp.maximum(found.energy, settings.NEGLIGIBLE * found.energy_scale) + tiny
     capacity = tolerance * jnp.maximum(found.capacity, settings.NEGLIGIBLE * found.capacity_scale)
-    # A passive unit has no set-points for the finish to repair.
-    straggler = settings.REPAIR_MARGIN if form.approach == "passive" else settings.STRAGGLER
+    straggler = jnp.where(found.uncurtailed, settings.REPAIR_MARGIN, settings.STRAGGLER)
     primal = (
         monitor.strictness
         * jnp.stack(
