@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from jaxwdar.study.assess import assess
     from jaxwdar.study.assessment import Assessment
     from jaxwdar.study.check import check
+    from jaxwdar.study.map.capacities import CapacityMap
+    from jaxwdar.study.map.run import map as map
     from jaxwdar.study.search.sweep import sweep
     from jaxwdar.study.search.tune import tune
     from jaxwdar.study.settings import Study
@@ -38,10 +40,12 @@ if TYPE_CHECKING:
 # Loaded on first use: a program that only solves need not import pandas or OpenDSS.
 _ON_FIRST_USE = {
     "Assessment": "study.assessment",
+    "CapacityMap": "study.map.capacities",
     "Study": "study.settings",
     "assess": "study.assess",
     "check": "study.check",
     "load_study": "study.study_file",
+    "map": "study.map.run",  # not in `__all__`, where it would hide the builtin
     "save_results": "report.saving",
     "sweep": "study.search.sweep",
     "tune": "study.search.tune",
@@ -50,6 +54,7 @@ _ON_FIRST_USE = {
 __all__ = [
     "Assessment",
     "Audit",
+    "CapacityMap",
     "InputError",
     "Options",
     "Params",

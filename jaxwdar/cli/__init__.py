@@ -11,11 +11,12 @@ from jax.errors import JaxRuntimeError
 
 from jaxwdar import __version__
 from jaxwdar.cli import assess, check, export, sweep, tune
+from jaxwdar.cli import map as map_command
 from jaxwdar.cli.closing import with_next_command
 from jaxwdar.cli.console import BAD_INPUT, INTERRUPTED, say, speaking
 from jaxwdar.errors import InputError
 
-COMMANDS = (assess, check, sweep, tune, export)
+COMMANDS = (assess, map_command, check, sweep, tune, export)
 # XLA has one exception for everything, and tells the kinds apart in its text.
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|out of memory", re.IGNORECASE)
 

@@ -65,12 +65,16 @@ def start_devices(args: argparse.Namespace) -> int:
     from jaxwdar.solver.devices import configure
 
     count = configure(args.devices, args.coordinator, args.processes, args.process_id)
+    quiet_cache()
+    return count
+
+
+def quiet_cache() -> None:
     # On Intel processors XLA logs pages of false alarms whenever it loads from its cache: it takes
     # two tuning hints for instructions that the machine lacks. Real failures are still raised.
     unset = jax.config.values["jax_logging_level"] in (None, "NOTSET")
     if unset and jax.default_backend() == "cpu":
         jax.config.update("jax_logging_level", "CRITICAL")
-    return count
 
 
 def _form(spec: dataclasses.Field) -> dict[str, Any]:

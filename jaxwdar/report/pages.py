@@ -17,11 +17,10 @@ from jaxwdar.results.sweep import sweep_answer, sweep_rows
 from jaxwdar.results.tuning import history_rows, verdict
 from jaxwdar.study import wording
 from jaxwdar.study.assessment import Assessment, labels_of
-from jaxwdar.study.case import Case
 from jaxwdar.study.search.points import values_text, walk_notes
 from jaxwdar.study.search.sweep import Sweep
 from jaxwdar.study.search.tune import Tuning
-from jaxwdar.study.settings import as_list, is_path
+from jaxwdar.study.settings import Study, as_list, is_path
 
 RELIEFS_SHOWN = 12
 FAILURES_SHOWN = 10
@@ -102,16 +101,21 @@ def _render(
     notes: Sequence[str] = (),
     **parts: Any,
 ) -> str:
-    page = _TEMPLATES.get_template(template).render(
-        found=found,
-        command=command,
-        version=__version__,
+    return framed(
+        template,
+        found,
+        command,
         labels=labels_of(found.case),
         notes=[*notes, *tables.assumptions(found.case)],
-        settings=_setting_rows(found.case, varied),
+        settings=setting_rows(found.case.study, varied, found.case.site is not None),
         **parts,
     )
-    return writable(page)
+
+
+def framed(template: str, found: Any, command: str, **parts: Any) -> str:
+    """A page that extends `page.html`, which needs a title, labels, notes and settings."""
+    page = _TEMPLATES.get_template(template)
+    return writable(page.render(found=found, command=command, version=__version__, **parts))
 
 
 def _place_charts(found: Assessment) -> list[Chart]:
@@ -135,13 +139,12 @@ def _relief_rows(found: Assessment) -> tables.Rows:
     return [list(row) for row in zip(*columns, strict=True)]
 
 
-def _setting_rows(case: Case, varied: Sequence[str]) -> tables.Rows:
+def setting_rows(study: Study, varied: Sequence[str] = (), of_feeder: bool = True) -> tables.Rows:
     """The settings in force. A problem file has none for a feeder or for its sun and load."""
-    study = case.study
     settings = {"source": study.source, **study.settings(), "out": None}
     rows = [["setting", "value"]]
     for key, value in settings.items():
-        if case.site is None and hasattr(study.series, key):
+        if not of_feeder and hasattr(study.series, key):
             continue
         items = as_list(value)
         if key in ("source", "pv", "load"):

@@ -8,17 +8,18 @@ from jaxwdar.results.folder import ResultsFolder
 from jaxwdar.results.sweep import sweep_flags, write_sweep
 from jaxwdar.results.tuning import tune_flags, write_tuning
 from jaxwdar.study.assessment import Assessment, labels_of
+from jaxwdar.study.map.capacities import CapacityMap
 from jaxwdar.study.search.sweep import Sweep
 from jaxwdar.study.search.tune import Tuning
 
-Found = Assessment | Sweep | Tuning
+Found = Assessment | CapacityMap | Sweep | Tuning
 
 
 def save_results(found: Found, out: str | os.PathLike[str] | None = None) -> Path:
     """Write a results folder, with its report. An earlier one is replaced whole.
 
     Args:
-        found: What `assess`, `sweep` or `tune` returned.
+        found: What `assess`, `map`, `sweep` or `tune` returned.
         out: The folder. By default the study's `out`, or else `results`.
 
     Returns:
@@ -43,6 +44,12 @@ def save_in(folder: ResultsFolder, found: Found) -> None:
         if isinstance(found, Assessment):
             write_results(found, draft, final)
             texts["report.html"] = pages.assessment_page(found, repeat_command(final, "assess"))
+        elif isinstance(found, CapacityMap):
+            from jaxwdar.report.map_page import map_page
+            from jaxwdar.results.map import write_map
+
+            write_map(found, draft, final)
+            texts["report.html"] = map_page(found, repeat_command(final, "map"))
         else:
             if isinstance(found, Sweep):
                 write_sweep(found, draft, final)

@@ -4,7 +4,7 @@ import dataclasses
 import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from jaxwdar.study.settings import MODEL_KEYS, as_list, is_path
 from jaxwdar.study.study_file import study_text
 from jaxwdar.study.wording import planner_slopes, zones_note
 from jaxwdar.study.writing import write_csv, write_json
+
+if TYPE_CHECKING:
+    from jaxwdar.study.map.case import MapCase
 
 FORMAT_VERSION = 1
 
@@ -52,7 +55,7 @@ def write_policy(assessment: Assessment, draft: Path) -> None:
         (draft / "highest_voltage.dss").write_text(script, encoding="utf-8")
 
 
-def write_study(case: Case, draft: Path, final: Path) -> None:
+def write_study(case: "Case | MapCase", draft: Path, final: Path) -> None:
     """Write the resolved study, and any input that was no file."""
     study = case.study
     files: dict[str, Any] = {}

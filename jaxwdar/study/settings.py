@@ -26,6 +26,12 @@ COUNT = "N"  # among a setting's choices: any whole number from 1 up
 ZONES = ("auto", "none", COUNT)
 PATH_KEYS = ("source", "pv", "load", "out")
 MODEL_KEYS = (*PARAMETERS, "beta_curtailment", "approach", "norm", "master", "allocation")
+# A map ignores these. One study file may serve both commands, so it does not refuse them.
+ASSESS_ONLY = (
+    *("approach", "master", "allocation", "candidates", "min_kw", "max_kw", "polygon", "zones"),
+    *("ac_correction", "existing_violations", "sensitivities", "quick", "tolerance"),
+    *("max_iterations", "checkpoint"),
+)
 _RISK = Params()
 
 Names = tuple[str, ...]
