@@ -94,7 +94,9 @@ def test_a_correction_that_does_not_settle_says_so(run, monkeypatch):
     monkeypatch.setattr(correction, "MOST_ROUNDS", 1)
     done = run("assess", resistive_line(), *PASSIVE)
     assert not done.summary["ac_correction"]["settled"]
-    assert "warning: The AC correction did not settle" in done.err
+    assert "warning: The AC correction did not settle" in done.err and "by the AC test" in done.err
+    quick = run("assess", "line.dss", *PASSIVE, "--quick")
+    assert "No AC test was run" in quick.err and "by the AC test" not in quick.err
 
 
 def test_an_existing_violation_is_named_with_its_remedies(run):

@@ -19,13 +19,13 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 
 BANDS = 24
-HOURS_READ = 192  # evenly spaced by their sun
+HOURS_READ = 192
 ROW_RANGE = 0.1  # a row rises by about this much between no power and its limit
 FULL_OUTPUT = 0.999  # of the rating: at 1 the room for reactive power has no gradient
 # A small cost on the squares of size and reactive power shares both among units that could serve
 # equally well. Without it, alike units would be given unlike policies.
 SMOOTHING = 0.01
-ROW_PENALTY = 10.0
+ROW_PENALTY = 40.0
 BUDGET_PENALTY = 30.0
 MULTIPLIER_STEPS = 12
 INNER_STEPS = 50
@@ -62,9 +62,7 @@ class Sizing(NamedTuple):
 
 def skeleton(problem: Problem, params: Params, ratio: np.ndarray | None) -> Skeleton:
     """The skeleton of a problem whose arrays are NumPy's."""
-    surplus, order = _surplus(problem, params), np.argsort(-problem.eta.max(axis=0), kind="stable")
-    read = order[np.linspace(0, len(order) - 1, min(len(order), HOURS_READ)).round().astype(int)]
-    problem = as_planned(problem.take_hours(read), params)
+    surplus, problem = _surplus(problem, params), as_planned(_thinned(problem), params)
 
     def stacked(voltages: np.ndarray, further: np.ndarray | None) -> np.ndarray:
         parts = [voltages, -voltages, *([] if further is None else [further])]
@@ -80,7 +78,7 @@ def skeleton(problem: Problem, params: Params, ratio: np.ndarray | None) -> Skel
         worst += offset.max(axis=1) if offset.ndim == 3 else offset
     worst += by_the_sun(problem.row_sun, problem.row_bend, sun.high[:, None])[0]
 
-    bands = np.array_split(np.arange(len(read)), min(BANDS, len(read)))
+    bands = np.array_split(np.arange(problem.n_hours), min(BANDS, problem.n_hours))
 
     def pooled(values: Array, worst_counts: bool) -> np.ndarray:
         return np.stack([(np.max if worst_counts else np.mean)(values[b], axis=0) for b in bands])
@@ -113,6 +111,15 @@ def skeleton(problem: Problem, params: Params, ratio: np.ndarray | None) -> Skel
         g_max=problem.g_max,
         ratio=ratio,
     )
+
+
+def _thinned(problem: Problem) -> Problem:
+    """Some of the hours, from the brightest down. The bright ones, which bind, are read closest."""
+    order = np.argsort(-problem.eta.max(axis=0), kind="stable")
+    rank = np.arange(min(len(order), HOURS_READ))
+    rank += (len(order) - len(rank)) * rank**2 // len(rank) ** 2
+    duration = np.add.reduceat(problem.durations[order], rank)
+    return problem.take_hours(order[rank]).replace(duration=duration)
 
 
 def _surplus(problem: Problem, params: Params) -> float:
@@ -161,6 +168,7 @@ def size_units(model: Skeleton, zone: Int[np.ndarray, " units"], start: Sizing) 
         at = found._replace(prices=found.prices[:, near])
         tried = _minimise(some, zone, at, scale, alone, (penalties[0][near], penalties[1]))
         over, spent = _excess(model, tried)
+        # A step that runs far through a row outside the working set is taken again with that row.
         missed = (over[:, ~near] > NEAR).any()
         near |= (over > -NEAR).any(axis=0)
         if not missed:
