@@ -47,7 +47,7 @@ CASES = {
     "by current": {"bank": "type=current element=transformer.gang ctphase=max on=90 off=50"},
     "by time": {"bank": "type=time on=8 off=17"},
     "overnight": {"bank": "type=time on=18 off=6"},
-    "override": {"bank": "terminal=2 on=9e3 off=-9e3 voltoverride=yes vmin=119 vmax=123"},
+    "override": {"bank": "terminal=2 on=9e3 off=-9e3 voltoverride=yes vbus=a vmin=119 vmax=123"},
 }
 PV = """
 new circuit.c bus1=s basekv=.4 pu=1.03 r1=.01 x1=.02 r0=.01 x0=.02

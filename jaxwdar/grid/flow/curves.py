@@ -70,7 +70,7 @@ class Law(NamedTuple):
             ),
         )
 
-    def __call__(self, voltage: PerInverter, available: PerInverter) -> Phasors:
+    def __call__(self, voltage: PerInverter, available: PerInverter) -> tuple[Array, Array]:
         """Real and reactive power at `voltage`. They and `available` are shares of the kVA."""
         ceiling = self.volt_watt(voltage) * jnp.where(self.watts_of_available, available, 1)
         p = jnp.minimum(jnp.minimum(available, ceiling), jax.lax.rsqrt(1 + self.kvar_per_kw**2))
@@ -80,15 +80,17 @@ class Law(NamedTuple):
         able *= p >= self.vars_from
         q = jnp.clip(q + self.kvar_per_kw * p, able * self.least_vars, able * self.most_vars)
         q = jnp.where(self.watt_priority, jnp.clip(q, -headroom, headroom), q)
-        return jnp.stack([jnp.minimum(p, jnp.sqrt(jnp.maximum(1 - q**2, 0))), q], axis=1)
+        return jnp.minimum(p, jnp.sqrt(jnp.maximum(1 - q**2, 0))), q
 
 
 class Lag(NamedTuple):
-    """The voltage that each inverter acts on, which trails the one that it sees."""
+    """The voltage that each inverter acts on, which trails the one it sees, and its output."""
 
     voltage: PerInverter
     gap: PerInverter
     share: PerInverter
+    kw: PerInverter
+    kvar: PerInverter
 
 
 class Inverters(NamedTuple):
@@ -107,22 +109,20 @@ class Inverters(NamedTuple):
 
     def start(self, volts: Phasors) -> Lag:
         voltage = self.seen(volts)
-        return Lag(voltage, jnp.zeros_like(voltage), jnp.ones_like(voltage))
-
-    def output(self, voltage: PerInverter) -> Phasors:
-        """kW and kvar."""
-        return self.law(voltage, divide(self.available_kw, self.kva)) * self.kva[:, None]
+        return self._lag(voltage, jnp.zeros_like(voltage), jnp.ones_like(voltage))
 
     def added_to(self, power: Phasors, lag: Lag) -> Phasors:
         """The ports' VA with the inverters'."""
-        shared = 1000 * self.output(lag.voltage)[:, None] * self.share[:, :, None]
+        shared = 1000 * jnp.stack([lag.kw, lag.kvar], axis=1)[:, None] * self.share[:, :, None]
         return power.at[self.ports].add(shared, mode="promise_in_bounds")
 
-    def follow(self, lag: Lag, volts: Phasors) -> tuple[Lag, Float[Array, " points"]]:
-        """The next lag, and how far from its curve any inverter was, as a squared share."""
-        voltage = self.seen(volts)
-        error = divide(self.output(voltage) - self.output(lag.voltage), self.kva[:, None])
-        gap = voltage - lag.voltage
+    def follow(self, lag: Lag, volts: Phasors) -> Lag:
+        """Move towards these port voltages."""
+        gap = self.seen(volts) - lag.voltage
         swung = gap * lag.gap < -SWING * lag.gap**2
         share = jnp.clip(lag.share * jnp.where(swung, SHRINK, GROW), LEAST_SHARE, 1)
-        return Lag(lag.voltage + share * gap, gap, share), squared(error).max(axis=0)
+        return self._lag(lag.voltage + share * gap, gap, share)
+
+    def _lag(self, voltage: PerInverter, gap: PerInverter, share: PerInverter) -> Lag:
+        p, q = self.law(voltage, divide(self.available_kw, self.kva))
+        return Lag(voltage, gap, share, p * self.kva, q * self.kva)

@@ -19,8 +19,6 @@ from jaxwdar.grid.linear import MAX_ITERATIONS
 TOLERANCE_PU = 1e-8
 ROUGH_TOLERANCE_PU = 1e-5  # in 32 bits
 CONTROL_TOLERANCE_PU = 1e-5  # while the taps are still moving
-# An inverter's power may be this many tolerances from its curve, as a share of its kVA.
-CURVE_TOLERANCE = 10
 # A quickly shrinking step overstates the error that is left, but by no more than this.
 MOST_OVERSTATED = 20
 # A point whose step has not shrunk for this many iterations has no solution.
@@ -130,16 +128,15 @@ def iterate(
         step = (squared(volts - state.volts) * weight).max(axis=0, initial=0)
         # What is left of a geometric series is at most twice its last term times its ratio.
         ratio = step / jnp.maximum(before.step, jnp.finfo(step.dtype).tiny)
-        error, lags = step * jnp.clip(4 * ratio, MOST_OVERSTATED**-2, 1), []
-        size = step
-        for group, lag in zip(equations.inverters, state.lags, strict=True):
-            lag, off_curve = group.follow(lag, volts)
-            off_curve /= (CURVE_TOLERANCE * tolerance) ** 2
-            error, size = jnp.maximum(error, off_curve), jnp.maximum(size, off_curve)
-            lags.append(lag)
+        error, size = step * jnp.clip(4 * ratio, MOST_OVERSTATED**-2, 1), step
+        groups = zip(equations.inverters, state.lags, strict=True)
+        lags = tuple(group.follow(lag, volts) for group, lag in groups)
+        for lag in lags:
+            behind = (lag.gap**2).max(axis=0) / tolerance**2
+            error, size = jnp.maximum(error, behind), jnp.maximum(size, behind)
         stalled = jnp.where(size < before.least, 0, before.stalled + 1)
         progress = _Progress(step, error, jnp.minimum(size, before.least), stalled)
-        return FlowIterate(volts, made_up, tuple(lags)), progress, count + 1
+        return FlowIterate(volts, made_up, lags), progress, count + 1
 
     def unfinished(loop: tuple[FlowIterate, _Progress, Array]) -> Array:
         _, progress, count = loop

@@ -148,10 +148,11 @@ def run(
         )
         controls = ControlState._make((setting.position, setting.hunting, end_of_range, None, None))
     if equations.inverters:
-        groups = zip(equations.inverters, solved.state.lags, strict=True)
-        output = jnp.concatenate([group.output(lag.voltage) for group, lag in groups])
-        output = jnp.where(solved.converged[None, None], output, jnp.nan)
-        controls = ControlState._make((*controls[:3], output[:, 0], output[:, 1]))
+        output = jnp.concatenate(
+            [jnp.stack([lag.kw, lag.kvar]) for lag in solved.state.lags], axis=1
+        )
+        kw, kvar = jnp.where(solved.converged[None, None], output, jnp.nan)
+        controls = ControlState._make((*controls[:3], kw, kvar))
     flow = _outputs(model, layout, solved.currents, solved.converged)
     if model.switching is not None or equations.inverters:
         flow = flow._replace(controls=controls)
