@@ -1,9 +1,12 @@
 """The sparse batched flow: its blocks, its layouts, and flows with a connection at each bus."""
 
+import pickle
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
-from grid.circuits import LOAD, B, opendss, town, watched_pu
+from grid.circuits import LOAD, RESISTIVE, B, opendss, town, watched_pu
 from pytest import approx
 from scipy import sparse
 
@@ -138,3 +141,12 @@ def test_default_ratings_can_be_left_out(mixed, read):
     worst = PowerFlow(place_units(read(B + LOAD), default_ratings=False)).extremes([0], [0], [300])
     assert (worst.loading, worst.loading_at) == (0, -1)
     assert worst.v_min == approx(0.99806, abs=1e-5)
+
+
+def test_a_site_on_a_feeder_with_no_load_after_a_pickle(read):
+    network = place_units(read(RESISTIVE.format(rating="").rpartition("new load")[0]), ["a"])
+    flow = pickle.loads(pickle.dumps(PowerFlow(replace(network, units=()))))
+    kw = np.linspace(0, 4000, 32)
+    worst = flow.at_sites(network.units, kw, 0, np.empty((32, 0)))
+    assert worst.v_max[0] == approx((1 + np.sqrt(1 + 8000 * kw / 12470**2)) / 2)
+    assert flow.extremes([], [], []).v_max == approx(1)

@@ -57,9 +57,11 @@ class PowerFlow:
             Controls(network.feeder) if controls is None else controls.of(network.feeder)
         )
         self._network, self._inverter = network, inverter
-        self._assembly = cache(
-            partial(Assembly, network, limits, self._controls, inverter, unbalance)
-        )
+        self._arguments = (network, limits, self._controls, inverter, unbalance)
+        self._assembly = cache(partial(Assembly, *self._arguments))
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return PowerFlow, self._arguments
 
     def __call__(
         self,
