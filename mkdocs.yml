@@ -17,6 +17,7 @@ nav:
       - Choosing ε, β and γ: risk.md
       - Zones and allocation: zones.md
       - The map: map.md
+      - Regulators and inverter curves: controls.md
       - Sweeps and tuning: tuning.md
       - Troubleshooting: troubleshooting.md
   - Inputs and outputs:
