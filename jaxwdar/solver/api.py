@@ -176,8 +176,13 @@ def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:
         return jnp.asarray(leaf, jnp.float64) if is_traced(leaf) else np.asarray(leaf, np.float64)
 
     unit_load = problem.unit_load.astype(np.int32)
-    problem, params = jax.tree.map(widen, (problem, params))
-    return problem.replace(unit_load=unit_load), params
+    # The offsets are the largest arrays of a large study, and 32 bits are ample for them.
+    offsets = {name: getattr(problem, name) for name in ("row_offset", "row_sun", "row_bend")}
+    narrow = {
+        k: a for k, a in offsets.items() if isinstance(a, np.ndarray) and a.dtype == np.float32
+    }
+    problem, params = jax.tree.map(widen, (problem.replace(**dict.fromkeys(narrow)), params))
+    return problem.replace(unit_load=unit_load, **narrow), params
 
 
 def _require_type(name: str, value: object, kind: type) -> None:

@@ -20,7 +20,7 @@ class Breach:
 
     share: float  # of the hours, with a violation
     worst: float  # beyond the limit, in `unit`; 0 if there was none
-    unit: str  # "p.u.", "% of rating" or "kW"
+    unit: str  # "p.u.", "% of rating", "% V2/V1" or "kW"
     where: str  # empty if there was none
     when: str
 
@@ -30,7 +30,7 @@ class Replay:
     """The out-of-sample test in one model of the network. Arrays are years × hours."""
 
     violation_share: float  # of the hours, with any of the study's limits broken
-    breaches: dict[str, Breach]  # "voltage"; "thermal" and "export" where they are known
+    breaches: dict[str, Breach]  # "voltage"; "thermal", "unbalance" and "export" if known
     v_min: np.ndarray  # p.u., the lowest of the monitored voltages
     v_max: np.ndarray
     loading: np.ndarray | None = None  # AC only: the most loaded conductor, 1 at its rating
@@ -80,7 +80,7 @@ class Correction:
 class Relief:
     """A limit that binds, and its shadow price: what relaxing it by a step would gain."""
 
-    kind: str  # "v_max", "v_min", "thermal", "export", "other", "budget", "ceiling" or "floor"
+    kind: str  # "v_max", "v_min", a further kind of row, "budget", "ceiling" or "floor"
     place: str  # a node, an element or a unit
     action: str  # such as "10 A more on line.l1"
     step: float

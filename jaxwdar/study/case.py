@@ -30,12 +30,13 @@ class Site:
     train_years: tuple[str, ...]
     test: "SampleSet"  # may hold no year
     description: "Description"
+    unbalance: bool = False  # whether V2/V1 is monitored
 
     @cached_property
     def flow(self) -> "PowerFlow":
         from jaxwdar.grid import PowerFlow
 
-        return PowerFlow(self.network, self.limits)
+        return PowerFlow(self.network, self.limits, unbalance=self.unbalance)
 
     @cached_property
     def conductors_by_name(self) -> dict[tuple[str, str], list[int]]:
@@ -103,7 +104,7 @@ class Case:
 
     @cached_property
     def row_kinds(self) -> np.ndarray:
-        """For each limit row: "v_max", "v_min", "thermal", "export", or a file's "other"."""
+        """For each limit row: "v_max", "v_min", "thermal", "unbalance", "export" or "other"."""
         m = self.problem.n_voltages
         if self.site is None:
             further = ["other"] * (self.problem.n_rows - 2 * m)
@@ -132,6 +133,7 @@ LIMIT_PHRASES = {
     "v_max": "the upper voltage limit at {}",
     "v_min": "the lower voltage limit at {}",
     "thermal": "the rating of {}",
+    "unbalance": "the unbalance limit at {}",
     "export": "the export limit",
     "other": "the further limit in {}",
 }

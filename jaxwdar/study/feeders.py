@@ -24,6 +24,7 @@ PAPER_HOURS = "8-16"
 # The default ceiling of a unit is this many times its load, and no less than a large roof holds.
 CEILING_FACTOR = 10
 LOWEST_CEILING_KW = 20.0
+MAX_UNBALANCE = 0.02  # V2/V1, as in EN 50160
 AMPLE_SERIES = (5000, 26, 6)  # hours, training years and test years
 SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".gz", ".zip", ".xml")
 
@@ -31,7 +32,7 @@ SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".gz", ".zip", ".xml")
 def with_defaults(study: Study) -> Study:
     """A built-in case keeps the paper's setting until further limits are asked for."""
     own = not is_builtin(study.source)
-    full = own or "thermal" in (study.limits or ()) or study.export_kw is not None
+    full = own or len(set(study.limits or ())) > 1 or study.export_kw is not None
     defaults = {
         "limits": LIMIT_KINDS if own else ("voltage",),
         "ac_correction": full,
@@ -39,6 +40,7 @@ def with_defaults(study: Study) -> Study:
         "polygon": "inscribed" if own else "paper",
         "hours": None if own else PAPER_HOURS,
         "zones": "auto",
+        "max_unbalance": MAX_UNBALANCE if "unbalance" in (study.limits or ()) else None,
     }
     given = study.settings()
     return study.replace(**{key: value for key, value in defaults.items() if given[key] is None})
@@ -81,6 +83,7 @@ def build_case(
     study: Study, network: "grid.Network", v_min: float, v_max: float, validation_share: float = 0.0
 ) -> Case:
     """Make the samples, linearise at their mean, and keep the rows that can bind."""
+    _require_supported(study)
     # The samples themselves may not fit. Looking at the series first costs a second reading of
     # them, so only a study that might be too large does that.
     if shortfall(study, _sizes(network, *AMPLE_SERIES)):
@@ -113,11 +116,13 @@ def build_case(
     )
     problem.validate(source_name(study, network))
     told = samples.description
+    site = Site(network, linear, kept, limits, samples.calendar, train.years, test, told)
+    site = dataclasses.replace(site, unbalance=study.max_unbalance is not None)
     case = Case(
         study,
         source_name(study, network),
         problem,
-        Site(network, linear, kept, limits, samples.calendar, train.years, test, told),
+        site,
         synthetic=samples.synthetic or study.synthetic,
         notes=(
             *assumptions(study, network),
@@ -143,6 +148,17 @@ def _sizes(network: "grid.Network", *of_series: int) -> Sizes:
     feeder = network.feeder
     counts = map(len, (network.units, feeder.loads, network.voltages, feeder.conductors))
     return Sizes(*counts, *of_series)
+
+
+def _require_supported(study: Study) -> None:
+    if study.regulators == "acting":
+        raise InputError("Only the map lets regulators act. Give --regulators held.")
+    if study.inverter is not None:
+        raise InputError(
+            "inverter is for the map: here each unit follows its policy. Leave it out."
+        )
+    if study.max_unbalance is not None and "unbalance" not in (study.limits or ()):
+        raise InputError("max_unbalance needs unbalance among the limits. Add it to --limits.")
 
 
 def _require_room(study: Study, network: "grid.Network", told: "series.Description") -> None:
@@ -208,12 +224,18 @@ def _screened(
     slack = np.inf if study.existing_violations == "no-worse" else LIMITS["network"]
     exempt = grid.held_by_source(linear, ranges, *band, slack)
     kept = np.flatnonzero(grid.screen_voltages(linear, ranges, *band, exempt, lean=True))
-    thermal = "thermal" in (study.limits or ())
+    thermal, unbalance = (kind in (study.limits or ()) for kind in ("thermal", "unbalance"))
+    if unbalance and not linear.network.sequences.buses:
+        raise InputError(
+            "The limits include unbalance, but no monitored bus has three phases. Leave it out of "
+            "--limits, or --watch such a bus."
+        )
     limits = grid.limit_rows(
         grid.without_losses(linear) if thermal or study.export_kw is not None else linear,
         ranges,
         thermal=thermal,
         export_kw=study.export_kw,
+        unbalance=study.max_unbalance if unbalance else None,
         lean=True,
         slack=slack,
     )

@@ -27,12 +27,13 @@ if TYPE_CHECKING:
 KINDS = {
     "voltage": ("v_max", "v_min"),
     "thermal": ("thermal",),
+    "unbalance": ("unbalance",),
     "export": ("export",),
     "other": ("other",),
 }
 # An excess counts as a violation above these: a solved policy may sit that far outside a limit.
 THRESHOLDS = {"voltage": 1e-4, "thermal": 0.2, "other": 2e-4}
-EXPORT_THRESHOLD = 0.002  # as a share of the export limit
+EXPORT_THRESHOLD = 0.002  # as a share of the export limit, or of the unbalance limit
 
 
 class _Worst(NamedTuple):
@@ -151,7 +152,11 @@ def _summary(
     )
     unsolved = np.isnan(high)
     violated, breaches = unsolved.copy(), {}
-    thresholds = THRESHOLDS | {"export": EXPORT_THRESHOLD * (case.study.export_kw or 0)}
+    sizes = {
+        "export": case.study.export_kw or 0,
+        "unbalance": 100 * (case.study.max_unbalance or 0),
+    }
+    thresholds = THRESHOLDS | {kind: EXPORT_THRESHOLD * size for kind, size in sizes.items()}
     for limit, kinds in KINDS.items():
         if not (present := [kind for kind in kinds if kind in found]):
             continue

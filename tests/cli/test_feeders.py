@@ -283,3 +283,20 @@ def test_the_built_in_cases_keep_the_papers_setting(name, units):
     assert (problem.n_units, problem.n_hours, problem.n_samples) == (units, 3285, 26)
     assert case.synthetic and len(case.test.years) == 6
     assert problem.z0 is None and not problem.inscribed and not case.study.ac_correction
+
+
+def test_an_unbalance_limit_against_opendss(run):
+    resistive_line()
+    words = ("--candidates", "a.1", "--limits", "voltage,unbalance", "--max-unbalance", 0.005)
+    done = run("assess", "line.dss", *PASSIVE, *words)
+    assert done.code == 0 and done.summary["ac_correction"]["settled"]
+    assert [limit["kind"] for limit in done.summary["binding_limits"]] == ["unbalance"]
+    assert done.summary["out_of_sample"]["ac"]["unbalance"]["share"] == 0
+    opendssdirect.Basic.AllowChangeDir(False)
+    engine = opendssdirect.NewContext()
+    engine.Commands(Path("results/highest_voltage.dss").read_text())
+    engine.Circuit.SetActiveBus("a")
+    _, positive, negative = engine.Bus.SeqVoltages()
+    # The rows are a polygon inside the circle, which gives up at most 2 %.
+    assert 0.975 * 0.005 <= negative / positive <= 1.002 * 0.005
+    assert "among the limits" in run("assess", "line.dss", *PASSIVE, *words[-2:]).err

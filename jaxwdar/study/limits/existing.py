@@ -22,6 +22,7 @@ HEADINGS = {
     "v_max": "Above the upper voltage limit",
     "v_min": "Below the lower voltage limit",
     "thermal": "Overloaded",
+    "unbalance": "Above the unbalance limit",
     "export": "Above the export limit",
 }
 PLACES_SHOWN = 6
@@ -254,6 +255,8 @@ def _remedies(case: Case, params: Params, broken: np.ndarray) -> list[str]:
         remedies.append("leave out the ratings that are only defaults: --no-default-ratings")
     if "thermal" in kinds:
         remedies.append("other ratings in the feeder file, or none: --limits voltage")
+    if "unbalance" in kinds:
+        remedies.append("a higher unbalance limit: --max-unbalance")
     if "export" in kinds:
         remedies.append("a higher export limit: --export-kw")
     remedies += [

@@ -15,6 +15,7 @@ UNITS = {
     "v_max": "p.u.",
     "v_min": "p.u.",
     "thermal": "% of rating",
+    "unbalance": "% V2/V1",
     "export": "kW",
     "other": "in the row's own unit",
 }
@@ -50,6 +51,8 @@ def ac_excess(case: Case, params: Params, flow: "Flow") -> dict[str, np.ndarray]
     excess = {"v_max": flow.voltage - params.v_max, "v_min": params.v_min - flow.voltage}
     if flow.loading is not None and flow.loading.shape[-1]:
         excess["thermal"] = 100 * (flow.loading - 1)
+    if flow.unbalance is not None and case.study.max_unbalance is not None:
+        excess["unbalance"] = 100 * (flow.unbalance - case.study.max_unbalance)
     if case.study.export_kw is not None:
         excess["export"] = flow.export_kw[..., None] - case.study.export_kw
     return excess
@@ -60,13 +63,15 @@ def ac_places(case: Case) -> dict[str, list[str]]:
     assert case.site is not None
     voltages = [voltage.name for voltage in case.site.network.voltages]
     elements = [conductor.element for conductor in case.site.network.feeder.conductors]
-    return {"v_max": voltages, "v_min": voltages, "thermal": elements, "export": ["the substation"]}
+    places = {"v_max": voltages, "v_min": voltages, "thermal": elements}
+    buses = list(case.site.network.sequences.buses) if case.site.unbalance else []
+    return places | {"unbalance": buses, "export": ["the substation"]}
 
 
 def excess_by_loads(case: Case, params: Params, kind: str, places: np.ndarray) -> np.ndarray:
     """How far (T × places) the hour's box of loads takes some `ac_places` beyond their limit.
 
-    It is the linear model's figure, in `UNITS`; and zero for a kind whose every place has a row.
+    It is the linear model's figure, in `UNITS`; and zero for the export, which has its row.
     """
     assert case.site is not None
     linear, box = case.site.linear, Box.around(np.asarray(case.problem.load))
@@ -74,13 +79,21 @@ def excess_by_loads(case: Case, params: Params, kind: str, places: np.ndarray) -
         sign, slopes = 1 if kind == "v_max" else -1, linear.du_dload[places].T
         squared = linear.u0[places] + box.centre @ slopes + sign * box.half_width @ abs(slopes)
         return sign * (np.sqrt(np.maximum(squared, 0)) - getattr(params, kind))
-    if kind != "thermal":
-        return np.zeros((case.problem.n_hours, len(places)))
-    loading, loads = linear.network.feeder.loading[places], slice(2 * case.problem.n_units, None)
-    slopes = (loading @ linear.dvolts)[:, loads].T
-    centre = loading @ linear.volts + (box.centre - linear.point[loads]) @ slopes
+    if kind == "export":
+        return np.zeros((case.problem.n_hours, 1))
+    if kind == "thermal":
+        tangent, limit = linear.network.feeder.loading, 1.0
+        value = tangent @ linear.volts
+    else:
+        from jaxwdar.grid.linear import unbalance_tangent
+
+        value, tangent = unbalance_tangent(linear.network, linear.volts)
+        limit = case.study.max_unbalance or 0.0
+    loads = slice(2 * case.problem.n_units, None)
+    slopes = (tangent[places] @ linear.dvolts)[:, loads].T
+    centre = value[places] + (box.centre - linear.point[loads]) @ slopes
     along = (slopes * np.exp(-1j * np.angle(centre.sum(axis=0)))).real
-    return 100 * (abs(centre) + box.half_width @ abs(along) - 1)
+    return 100 * (abs(centre) + box.half_width @ abs(along) - limit)
 
 
 def places_of_row(case: Case, row: int) -> list[int]:
@@ -90,7 +103,9 @@ def places_of_row(case: Case, row: int) -> list[int]:
     if row < 2 * voltages:
         return [site.kept[row % voltages]]
     limit = site.limits.rows[row - 2 * voltages]
-    if limit.kind != "thermal":
+    if limit.kind == "export":
         return [0]
+    if limit.kind == "unbalance":
+        return [site.network.sequences.buses.index(bus) for bus in (limit.element, *limit.merged)]
     named = [(element, limit.phase) for element in (limit.element, *limit.merged)]
     return [index for name in named for index in site.conductors_by_name.get(name, ())]

@@ -173,6 +173,9 @@ def _row_step(case: Case, params: Params, row: int) -> tuple[tuple, float]:
     room = -float(case.site.limits.dz_drating()[index]) * step
     if kind == "export":
         return (kind, place, f"{step:g} kW more on the export limit", step, "kW", False), room
+    if kind == "unbalance":
+        action = f"{step:g} point more on {case.row_name(row)}"
+        return (kind, place, action, step, limit.unit, False), room
     chain = f" and its {counted(len(limit.merged), 'like segment')}" if limit.merged else ""
     action = f"{step:g} {limit.unit} more on {limit.element}{chain}"
     return (kind, limit.element, action, step, limit.unit, limit.default_rating), room
