@@ -1,22 +1,28 @@
 """The policy as a table for an inverter's controller, and as an OpenDSS script for one hour."""
 
+import dataclasses
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from jaxwdar.errors import InputError
 from jaxwdar.model.box import Box, as_planned, own_load
-from jaxwdar.model.control_law import inverter_output
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem_file import read_arrays
+from jaxwdar.study.ac.acting import through_the_days
 from jaxwdar.study.assessment import SYNTHETIC
-from jaxwdar.study.case import Case
+from jaxwdar.study.case import Case, Site
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import suggestion
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.wording import amount
 from jaxwdar.study.writing import write_tables
 from jaxwdar.text import listed
+
+if TYPE_CHECKING:
+    from jaxwdar.grid import Flow, Network
 
 POLICY_VERSION = 1
 POLICY_ARRAYS = ("capacity_kw", "p_cur0", "q0", "alpha_p_g", "alpha_p_d", "alpha_q_g", "alpha_q_d")
@@ -54,16 +60,43 @@ def hour_script(case: Case, policy: Policy, hour: int, year: str = FORECAST) -> 
             f"training year ({listed(site.train_years)})."
         )
     eta, load = weather[year]
-    output = inverter_output(problem, case.study.params, policy, eta[None], load[None])
-    p, q = (np.asarray(part)[0, hour] for part in output)
-    flow = site.flow(p, q, load[hour], loading=False)
+    day = case.hour_of_year // 24
+    so_far = np.flatnonzero(day[: hour + 1] == day[hour])
+    until = (case.take_hours(so_far), case.study.params, policy.take_hours(so_far))
+    *_, step = through_the_days(*until, eta[None, so_far], load[None, so_far], loading=False)
+    p, q, flow = jax.tree.map(lambda part: part[0, -1], (step.p, step.q, step.flow))
     title = (
         f"{case.name}, {case.hour_labels[hour]}, {year}: jaxwdar's AC power flow gives "
-        f"{flow.voltage.min():.5f} to {flow.voltage.max():.5f} p.u. at the watched nodes, and an "
+        f"{flow.voltage.min():.5f} to {flow.voltage.max():.5f} p.u. at the monitored nodes, and an "
         f"export of {amount(float(flow.export_kw))} kW."
     )
     label = f" {SYNTHETIC}" if case.synthetic else ""
-    return operating_script(site.network, p, q, load[hour], title=title + label)
+    network, p, q = _as_settled(site, flow, p, q, load[hour])
+    return operating_script(network, p, q, load[hour], title=title + label)
+
+
+def _as_settled(
+    site: Site, flow: "Flow", p: np.ndarray, q: np.ndarray, load: np.ndarray
+) -> tuple["Network", np.ndarray, np.ndarray]:
+    """The network with its controls where the flow left them, and the output of its units.
+
+    What its curves change of an existing plant's output is one more unit in the same place.
+    """
+    from jaxwdar import grid
+
+    network, controls, state = site.network, site.controls, flow.controls
+    if controls is None or state is None or not flow.converged:
+        return network, p, q
+    if state.positions is not None:
+        network = dataclasses.replace(network, feeder=grid.held_at(controls, state.positions))
+    if state.kw is not None and state.kvar is not None:
+        for system, kw, kvar in zip(controls.pv, state.kw, state.kvar, strict=True):
+            plant = network.feeder.loads[system.load]
+            drawn = load[system.load] * plant.kva_per_unit + 1j * plant.fixed_kvar
+            unit = grid.Unit(f"curves of {plant.name}", plant.bus, "", plant.ports, -1)
+            network = dataclasses.replace(network, units=(*network.units, unit))
+            p, q = np.append(p, kw + drawn.real), np.append(q, kvar + drawn.imag)
+    return network, p, q
 
 
 def stored_policy(folder: Path) -> tuple[Case, Policy]:

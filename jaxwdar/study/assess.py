@@ -34,6 +34,7 @@ from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.wording import correction_text, counted, percent
+from jaxwdar.text import listed
 
 # Up to this many unit-hours a full study takes the derivative unasked, for shadow prices in kW.
 CHEAP_DERIVATIVE = 25_000
@@ -106,8 +107,7 @@ def _assess(
         return stopped
 
     if study.quick:
-        reduced, hours = quick.reduce_hours(case.problem)
-        case, checkpoint = case.take_hours(hours).replace(problem=reduced), None
+        case, checkpoint = case.representative(), None
     progress = with_forecast(case, progress)
     solved = solve_case(case, params, options, progress=progress, checkpoint=checkpoint)
     case, solution, iterations, correction = solved
@@ -209,6 +209,12 @@ def _test_warnings(case: Case, test: OutOfSample | None) -> list[str]:
         warnings.append(
             f"The AC power flow has no solution in {counted(test.ac.unconverged, 'test hour')}; "
             "they count as violations."
+        )
+    if hunting := [device.element for device in test.devices if device.hunting_hours]:
+        most = max(device.hunting_hours for device in test.devices)
+        warnings.append(
+            f"The control of {listed(hunting)} hunts in up to {most:,.1f} hours a year: it keeps "
+            "turning back, and its last position is taken. Widen its band in the feeder file."
         )
     if study.ac_correction and test.ac.violation_share > study.beta:
         warnings.append(

@@ -47,6 +47,19 @@ class Replay:
         }
 
 
+@dataclass(frozen=True)
+class DeviceOperation:
+    """What a regulator or a switched capacitor does in a test year, in the hours studied."""
+
+    element: str
+    kind: str  # "regulator" or "capacitor"
+    operations: float  # steps moved, with the new PV
+    operations_without_pv: float
+    hours_at_end: float  # in which it would go further, but has no tap left
+    hours_at_end_without_pv: float
+    hunting_hours: float
+
+
 @dataclass(frozen=True, eq=False)
 class OutOfSample:
     """The control law in the test years."""
@@ -56,6 +69,7 @@ class OutOfSample:
     curtailed_share: float
     linear: Replay  # in the model that was solved
     ac: Replay | None
+    devices: tuple[DeviceOperation, ...] = ()  # where regulators act
 
     @property
     def models(self) -> dict[str, Replay]:

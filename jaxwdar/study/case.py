@@ -4,16 +4,18 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxwdar.model.problem import Problem
+from jaxwdar.solver.quick import reduce_hours
 from jaxwdar.study.settings import Study
 
 if TYPE_CHECKING:
-    from jaxwdar.grid import LimitRows, LinearModel, Network, PowerFlow
+    from jaxwdar.grid import Controls, LimitRows, LinearModel, Network, PowerFlow
     from jaxwdar.series import Calendar, Description, SampleSet
+    from jaxwdar.study.ac.regulation import Regulation
 
 BLOCK_ELEMENTS = 2**22
 
@@ -31,12 +33,35 @@ class Site:
     test: "SampleSet"  # may hold no year
     description: "Description"
     unbalance: bool = False  # whether V2/V1 is monitored
+    controls: "Controls | None" = None  # those that act in this study
+    regulation: "Regulation | None" = None  # the ideal regulators that `linear` includes
+
+    @property
+    def acting(self) -> bool:
+        """Whether any regulator or capacitor moves."""
+        return self.controls is not None and bool(self.controls.devices)
+
+    @property
+    def held_positions(self) -> np.ndarray:
+        """Where the feeder holds each device that moves."""
+        return np.zeros(0) if self.controls is None else self.controls.positions
 
     @cached_property
     def flow(self) -> "PowerFlow":
+        """The AC flow with taps and capacitors held. Existing PV follows its curves."""
         from jaxwdar.grid import PowerFlow
 
-        return PowerFlow(self.network, self.limits, unbalance=self.unbalance)
+        curves = self.controls and self.controls.held()
+        return PowerFlow(self.network, self.limits, curves, unbalance=self.unbalance)
+
+    @cached_property
+    def acting_flow(self) -> "PowerFlow":
+        """The AC flow with all the study's controls."""
+        from jaxwdar.grid import PowerFlow
+
+        if not self.acting:
+            return self.flow
+        return PowerFlow(self.network, self.limits, self.controls, unbalance=self.unbalance)
 
     @cached_property
     def conductors_by_name(self) -> dict[tuple[str, str], list[int]]:
@@ -45,6 +70,15 @@ class Site:
         for index, conductor in enumerate(self.network.feeder.conductors):
             found.setdefault((conductor.element, conductor.phase), []).append(index)
         return found
+
+
+class ControlOffsets(NamedTuple):
+    """What the feeder's controls add to the model, from the AC flow in the training samples."""
+
+    no_pv: np.ndarray  # T × K: to the linear rows, without new PV
+    with_pv: np.ndarray  # T × K: on top of the AC correction
+    lowest: np.ndarray  # T × monitored voltages: p.u., without new PV
+    highest: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +94,16 @@ class Case:
     hours: np.ndarray | None = None  # in quick mode: which of the study's hours the problem holds
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    control_offsets: ControlOffsets | None = None  # where any control acts
 
     def replace(self, **changes: Any) -> "Case":
         return dataclasses.replace(self, **changes)
 
     def take_hours(self, hours: np.ndarray) -> "Case":
         """The same case on some of its problem's hours. The test years keep all theirs."""
+        offsets = self.control_offsets
         return self.replace(
+            control_offsets=offsets and ControlOffsets(*(part[hours] for part in offsets)),
             problem=self.problem.take_hours(hours),
             allowance=None if self.allowance is None else self.allowance[hours],
             hours=hours if self.hours is None else self.hours[hours],
@@ -77,6 +114,19 @@ class Case:
         count = self.problem.n_hours
         blocks = min(math.ceil(count * per_hour / BLOCK_ELEMENTS), count)
         return np.array_split(np.arange(count), blocks)
+
+    @property
+    def hour_of_year(self) -> np.ndarray:
+        """On a feeder, each of the problem's hours, counted from 1 January 00:00."""
+        assert self.site is not None
+        return self.site.calendar.hour_of_year[slice(None) if self.hours is None else self.hours]
+
+    def representative(self) -> "Case":
+        """The case on the hours of quick mode, unless it is on them already."""
+        if self.hours is not None:
+            return self
+        reduced, hours = reduce_hours(self.problem)
+        return self.take_hours(hours).replace(problem=reduced)
 
     @property
     def load_caveat(self) -> str:

@@ -12,6 +12,8 @@ from jaxwdar import grid, series
 from jaxwdar.errors import InputError
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.problem import Problem
+from jaxwdar.study.ac import regulation
+from jaxwdar.study.ac.acting import with_controls
 from jaxwdar.study.case import Case, Site
 from jaxwdar.study.effort import Sizes, shortfall
 from jaxwdar.study.limits.existing import with_allowance
@@ -24,6 +26,7 @@ PAPER_HOURS = "8-16"
 # The default ceiling of a unit is this many times its load, and no less than a large roof holds.
 CEILING_FACTOR = 10
 LOWEST_CEILING_KW = 20.0
+ACTING_BY_DEFAULT = False
 MAX_UNBALANCE = 0.02  # V2/V1, as in EN 50160
 AMPLE_SERIES = (5000, 26, 6)  # hours, training years and test years
 SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".gz", ".zip", ".xml")
@@ -92,7 +95,10 @@ def build_case(
     train, test, nominal = samples.train, samples.test, samples.load_nominal
     _require_room(study, network, samples.description)
     linear = _linearise(study, network, train.load.mean(axis=(0, 1)))
-    network = linear.network
+    network, controls = linear.network, controls_of(study, linear.network.feeder)
+    study = study.replace(regulators="acting" if controls.devices else "held")
+    answer = regulation.regulation(linear, controls) if controls.devices else None
+    linear = linear if answer is None else regulation.regulated(linear, answer)
     g_min, g_max = size_bounds(study, network, nominal)
     parts = [part for part in (train, test) if part.years]
     ranges = grid.Ranges(
@@ -101,7 +107,7 @@ def build_case(
         np.min([part.load.min(axis=(0, 1)) for part in parts], axis=0),
         np.max([part.load.max(axis=(0, 1)) for part in parts], axis=0),
     )
-    kept, limits, stiff = _screened(study, linear, ranges, (v_min, v_max))
+    kept, limits, stiff = _screened(study, linear, ranges, (v_min, v_max), answer)
     further = ("z0", "dz_dp", "dz_dq", "dz_dload") if limits.rows else ()
     problem = Problem(
         **{name: getattr(linear, name)[kept] for name in ("u0", "du_dp", "du_dq", "du_dload")},
@@ -116,8 +122,12 @@ def build_case(
     )
     problem.validate(source_name(study, network))
     told = samples.description
-    site = Site(network, linear, kept, limits, samples.calendar, train.years, test, told)
-    site = dataclasses.replace(site, unbalance=study.max_unbalance is not None)
+    of_series, unbalance = (
+        (samples.calendar, train.years, test, told),
+        study.max_unbalance is not None,
+    )
+    site = Site(network, linear, kept, limits, *of_series, unbalance, controls, answer)
+    holder = "The source or a regulator" if site.acting else "The source"
     case = Case(
         study,
         source_name(study, network),
@@ -127,16 +137,48 @@ def build_case(
         notes=(
             *assumptions(study, network),
             *network.feeder.routine_notes,
+            *_control_notes(network.feeder, controls),
             *linear.notes,
-            *_exempt(
-                "The source holds {} near a voltage limit, and PV can hardly move them", stiff
-            ),
+            *_exempt(holder + " holds {} near a voltage limit, and PV can hardly move them", stiff),
             *_exempt("No candidate's current flows in {}", (x.element for x in limits.exempt)),
             *told.notes,
         ),
-        warnings=(*network.feeder.warnings, *told.warnings),
+        warnings=(*feeder_warnings(network.feeder, controls), *told.warnings),
     )
+    if controls.devices or controls.pv:
+        # The controls cost a flow for every sample, which quick mode spends on its own hours only.
+        case = with_controls(case.representative() if study.quick else case, study.params)
     return with_allowance(case, study.params)
+
+
+def controls_of(study: Study, feeder: "grid.Feeder") -> "grid.Controls":
+    """The controls that act in this study. Existing PV follows its curves in any case."""
+    if is_builtin(study.source):
+        return grid.Controls(feeder)
+    controls = grid.read_controls(feeder)
+    acts = study.regulators == "acting" or (
+        ACTING_BY_DEFAULT and study.regulators is None and controls.enabled
+    )
+    return controls if acts else controls.held()
+
+
+def feeder_warnings(feeder: "grid.Feeder", controls: "grid.Controls") -> list[str]:
+    """The reader's warnings, and the controls that are not modelled. It runs none itself."""
+    read = [text for text in feeder.warnings if not text.startswith("Left out invcontrol")]
+    return [*read, *controls.notes]
+
+
+def _control_notes(feeder: "grid.Feeder", controls: "grid.Controls") -> list[str]:
+    notes = []
+    if controls.devices:
+        notes.append(
+            f"The controls of {listed([device.element for device in controls.devices])} act: each "
+            "day starts from the held positions, and each hour from the one before (--regulators)."
+        )
+    if controls.pv:
+        names = listed([feeder.loads[system.load].name for system in controls.pv])
+        notes.append(f"The existing PV {names} follows the curves of its InvControl.")
+    return notes
 
 
 def sizes_of(network: "grid.Network", told: "series.Description") -> Sizes:
@@ -151,8 +193,6 @@ def _sizes(network: "grid.Network", *of_series: int) -> Sizes:
 
 
 def _require_supported(study: Study) -> None:
-    if study.regulators == "acting":
-        raise InputError("Only the map lets regulators act. Give --regulators held.")
     if study.inverter is not None:
         raise InputError(
             "inverter is for the map: here each unit follows its policy. Leave it out."
@@ -218,12 +258,17 @@ def assumptions(study: Study, network: "grid.Network") -> list[str]:
 
 
 def _screened(
-    study: Study, linear: "grid.LinearModel", ranges: "grid.Ranges", band: tuple[float, float]
+    study: Study,
+    linear: "grid.LinearModel",
+    ranges: "grid.Ranges",
+    band: tuple[float, float],
+    answer: regulation.Regulation | None,
 ) -> tuple[np.ndarray, "grid.LimitRows", list[str]]:
     """The monitored voltages and further rows that can bind, and the voltages that are exempt."""
     slack = np.inf if study.existing_violations == "no-worse" else LIMITS["network"]
     exempt = grid.held_by_source(linear, ranges, *band, slack)
-    kept = np.flatnonzero(grid.screen_voltages(linear, ranges, *band, exempt, lean=True))
+    screened = (linear, ranges) if answer is None else regulation.with_play(linear, ranges, answer)
+    kept = np.flatnonzero(grid.screen_voltages(*screened, *band, exempt, lean=True))
     thermal, unbalance = (kind in (study.limits or ()) for kind in ("thermal", "unbalance"))
     if unbalance and not linear.network.sequences.buses:
         raise InputError(

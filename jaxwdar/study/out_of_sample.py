@@ -1,7 +1,7 @@
 """The out-of-sample test: the control law over years that the solver never saw."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from jaxwdar.model.control_law import inverter_output, row_values
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
+from jaxwdar.study.ac.acting import Step, device_operations, through_the_days
 from jaxwdar.study.assessment import Breach, OutOfSample, Replay
 from jaxwdar.study.case import Case
 from jaxwdar.study.limits.rows import (
@@ -21,6 +22,7 @@ from jaxwdar.study.limits.rows import (
 )
 
 if TYPE_CHECKING:
+    from jaxwdar.grid import Flow
     from jaxwdar.series import SampleSet
 
 # The kinds of limit that the test reports, and the kinds of row that make up each.
@@ -59,26 +61,50 @@ def out_of_sample(
     Returns:
         The energy in each year, and how often and how far each kind of limit is broken.
     """
-    energy, linear, true = np.zeros(len(years.years)), [], []
-    places = ac_places(case) if ac and case.site is not None else {}
-    widest = max(case.problem.n_rows, sum(map(len, places.values())))
-    for hours in case.hour_blocks(len(years.years) * widest):
+    energy, linear = np.zeros(len(years.years)), []
+    for hours in case.hour_blocks(len(years.years) * case.problem.n_rows):
         part, eta, load = case.take_hours(hours), years.eta[:, hours], years.load[:, hours]
         output = inverter_output(part.problem, params, policy.take_hours(hours), eta, load)
         p, q = map(np.asarray, output)
         energy += p.sum(axis=2) @ part.problem.durations
-        linear.append(_in_model(part, params, p, q, eta, load))
-        if places:
-            true.append(_in_ac(part, params, p, q, load))
+        linear.append((hours, _in_model(part, params, p, q, eta, load)))
     available = float((years.eta @ case.problem.durations).sum() * np.sum(policy.capacity_kw))
-    rows = {kind: np.array(case.row_places)[case.row_kinds == kind] for kind in linear[0]}
+    rows = {kind: np.array(case.row_places)[case.row_kinds == kind] for kind in linear[0][1]}
+    true, devices = None, ()
+    if ac and case.site is not None:
+        true, devices = _ac_test(case, params, policy, years)
     return OutOfSample(
         years=years.years,
         energy_kwh=energy,
         curtailed_share=max(1 - energy.sum() / available, 0) if available else 0.0,
-        linear=_summary(case, params, years.years, linear, rows, in_ac=False),
-        ac=_summary(case, params, years.years, true, places, in_ac=True) if places else None,
+        linear=_summary(case, params, years.years, _joined(linear), rows, in_ac=False),
+        ac=true,
+        devices=devices,
     )
+
+
+def _ac_test(case: Case, params: Params, policy: Policy, years: "SampleSet") -> tuple[Replay, Any]:
+    assert case.site is not None
+    site, found, states = case.site, [], []
+    without = through_the_days(case, params, None, years.eta, years.load)
+    for step in through_the_days(case, params, policy, years.eta, years.load):
+        # Devices remember, so their flow without PV must run in every hour, needed or not.
+        before = next(without).flow if site.acting else None
+        found.append((step.hours, _in_ac(case.take_hours(step.hours), params, step, before)))
+        if before is not None:
+            assert step.flow.controls is not None and before.controls is not None
+            states.append(
+                (step.hours, [list(flow[:3]) for flow in (step.flow.controls, before.controls)])
+            )
+    summary = _summary(case, params, years.years, _joined(found), ac_places(case), in_ac=True)
+    return summary, device_operations(case, *_joined(states)) if states else ()
+
+
+def _joined(blocks: list[tuple[np.ndarray, Any]]) -> Any:
+    """Trees of arrays by year and hour, each for some hours, as one for all the hours in order."""
+    hours, trees = zip(*blocks, strict=True)
+    order = np.argsort(np.concatenate(hours))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1)[:, order], *trees)
 
 
 def _worst(beyond: np.ndarray, excess: np.ndarray) -> _Worst:
@@ -108,18 +134,20 @@ def _in_model(case: Case, params: Params, *outcome: np.ndarray) -> dict[str, _Wo
     return found
 
 
-def _in_ac(
-    case: Case, params: Params, p: np.ndarray, q: np.ndarray, load: np.ndarray
-) -> dict[str, _Worst]:
+def _in_ac(case: Case, params: Params, step: Step, without: "Flow | None") -> dict[str, _Worst]:
     assert case.site is not None
-    beyond = ac_excess(case, params, case.site.flow(p, q, load))
+    beyond = ac_excess(case, params, step.flow)
     found = {kind: _worst(values, values) for kind, values in beyond.items()}
     year, hour = np.nonzero(np.any([worst.excess > 0 for worst in found.values()], axis=0))
     if case.allowance is None or not len(hour):
         return found
     # Under "no-worse" a limit is the study's allowance, or the hour's own state without PV.
-    nothing = 0 * p[year, hour]
-    before = ac_excess(case, params, case.site.flow(nothing, nothing, load[year, hour]))
+    if without is None:
+        nothing = 0 * step.p[year, hour]
+        without = case.site.flow(nothing, nothing, step.load[year, hour])
+    else:
+        without = jax.tree.map(lambda part: part[year, hour], without)
+    before = ac_excess(case, params, without)
     tolerated = {kind: np.fmax(values, 0) for kind, values in before.items()}
     relaxed, allowed = _allowed(case, params)
     for row, extra in zip(relaxed, allowed[hour].T, strict=True):
@@ -140,11 +168,10 @@ def _summary(
     case: Case,
     params: Params,
     years: Sequence[str],
-    blocks: list[dict[str, _Worst]],
+    found: dict[str, _Worst],
     places: dict,
     in_ac: bool,
 ) -> Replay:
-    found = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *blocks)
     shape = (len(years), case.problem.n_hours)
     low, high = (
         found[kind].beyond if kind in found else np.full(shape, -np.inf)

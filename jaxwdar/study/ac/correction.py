@@ -15,6 +15,7 @@ from jaxwdar.solver.api import checked
 from jaxwdar.solver.binding import eased
 from jaxwdar.solver.solution import Progress
 from jaxwdar.solver.zones.choice import choose_zones
+from jaxwdar.study.ac import acting
 from jaxwdar.study.ac.comparison import AGREEMENT, OFFSETS, Comparison, compare
 from jaxwdar.study.ac.resuming import Iteration, IterationFile
 from jaxwdar.study.assessment import Correction
@@ -139,14 +140,22 @@ def _corrected(
             return Solved(case, solution, count)
 
         warm, solvable, exact = solution, this, loosened == tolerance
+        if remembered is None:
+            case = _following(case, params, warm, first=True)
         found = compare(case, params, warm, remembered)
+        if exact and _agrees(found.mismatch.eased) and remembered is not None:
+            # The controls cost a flow for every sample, so they are looked at again only now.
+            raised = _following(case, params, warm, first=False)
+            if raised is not case:
+                case, trend = raised, _Trend()
+                found = compare(case, params, warm, remembered)
         remembered, mismatch = found.remembered, found.mismatch.solved
         first = mismatch if this.number == 1 else this.first_mismatch
         _tell(this.number, case, params, warm, mismatch)
         trend = trend.after(found.mismatch.felt, exact)
         if exact:
             case, warm, mismatch = _without_caution(case, params, warm, found)
-        settled = exact and found.converged and bool((mismatch <= AGREEMENT).all())
+        settled = exact and found.converged and _agrees(mismatch)
         if settled or last or trend.stalled == STALLED_ROUNDS:
             figures = (*mismatch.tolist(), *first.tolist())
             return Solved(
@@ -157,6 +166,15 @@ def _corrected(
         del found
         this = _next(this, better, trend)._replace(iterations=count, first_mismatch=first)
         stored.write(this)
+
+
+def _agrees(mismatch: np.ndarray) -> bool:
+    return bool((mismatch <= AGREEMENT).all())
+
+
+def _following(case: Case, params: Params, solution: Solution, first: bool) -> Case:
+    acts = case.site is not None and case.site.acting
+    return acting.following(case, params, solution.policy, first) if acts else case
 
 
 def _first(problem: Problem, params: Params) -> Iteration:
@@ -192,7 +210,7 @@ def _without_caution(
     case: Case, params: Params, solution: Solution, found: Comparison
 ) -> tuple[Case, Solution, np.ndarray]:
     """The model that agrees at every cut, if the policy solves that one too; and the mismatch."""
-    if found.room.any() and (found.mismatch.eased <= AGREEMENT).all():
+    if found.room.any() and _agrees(found.mismatch.eased):
         assert case.problem.row_offset is not None
         lower = case.problem.replace(row_offset=case.problem.row_offset - found.room)
         if (still := eased(lower, params, solution, found.room)) is not None:

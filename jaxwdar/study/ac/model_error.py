@@ -14,8 +14,8 @@ from jaxwdar.model.problem import Problem
 from jaxwdar.solver.binding import active_cuts, operating_points
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.case import BLOCK_ELEMENTS, Case
-from jaxwdar.study.limits.existing import worst_without_pv
-from jaxwdar.study.limits.rows import ac_rows
+from jaxwdar.study.limits.existing import worst_as_controlled
+from jaxwdar.study.limits.rows import modelled_rows
 
 # In the fit of an hour, the points that bind count most, and so does the hour's brightest sun,
 # where a row that does not bind yet is likeliest to.
@@ -90,22 +90,21 @@ def baseline(case: Case, params: Params) -> Baseline:
     found = Baseline(np.asarray(rows.constant, np.float32), slopes)
     if case.allowance is None:
         return found
-    return found._replace(worst=worst_without_pv(case.problem, params, above=-AMPLE_ROOM))
+    return found._replace(worst=worst_as_controlled(case, params, above=-AMPLE_ROOM))
 
 
 def measure(
     case: Case, params: Params, policy: Policy, points: Points, known: Baseline | None = None
 ) -> Measured:
     """Run the AC flow at the points, with the units following `policy`."""
-    assert case.site is not None
-    flow, (constant, slopes, worst) = case.site.flow, known or baseline(case, params)
+    constant, slopes, worst = known or baseline(case, params)
     p, q = output_at(case.problem, policy, points.hour, points.eta, points.load)
 
     def compared(share: float, which: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
         inputs = (share * p[which], share * q[which], points.load[which])
         used = slice(None if share else 2 * p.shape[1], None)
         linear = np.hstack(inputs, dtype=np.float32)[:, used] @ slopes[used] + constant
-        true = ac_rows(case, params, flow(*inputs, loading=False, rough=True))
+        true = modelled_rows(case, params, *inputs)
         return linear, np.subtract(true, linear, dtype=np.float32)
 
     linear, error = compared(1.0, slice(None))
@@ -124,6 +123,8 @@ def measure(
         room = np.maximum(-worst[:, tight], 0)[points.hour[near]]
         error[np.ix_(near, tight)] -= np.fmax(compared(0.0, near)[1][:, tight] - room, 0)
         error[:, tight] -= case.allowance[:, tight][points.hour]
+    if case.control_offsets is not None and case.site is not None and case.site.acting:
+        error += case.control_offsets.with_pv[points.hour]
     return Measured(linear, error, converged)
 
 

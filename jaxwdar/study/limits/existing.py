@@ -38,7 +38,7 @@ def with_allowance(case: Case, params: Params) -> Case:
     """
     if case.study.existing_violations != "no-worse":
         return case
-    problem, allowance = case.problem, worst_without_pv(case.problem, params, above=0)
+    problem, allowance = case.problem, worst_as_controlled(case, params, above=0)
     np.maximum(allowance, 0, out=allowance)
     if case.allowance is None and not allowance.any():
         return case.replace(allowance=allowance)
@@ -106,8 +106,11 @@ def existing_violations(case: Case, params: Params) -> str:
 
 def find_existing(case: Case, params: Params) -> Existing | None:
     """The limits at which the hourly constraint fails with no PV, if there are any."""
-    problem, limit = as_planned(_bare(case.problem), params), LIMITS["network"]
-    hours = np.flatnonzero(worst_without_pv(problem, params, above=0).max(axis=1) > limit)
+    offset = None if case.control_offsets is None else case.control_offsets.no_pv
+    problem = as_planned(_bare(case.problem).replace(row_offset=offset), params)
+    case, limit = case.replace(problem=problem), LIMITS["network"]
+    in_box = worst_as_controlled(case, params, above=0)
+    hours = np.flatnonzero(in_box.max(axis=1) > limit)
     if not len(hours):
         return None
     no_pv = Policy(np.zeros(1), *[np.zeros((len(hours), 1))] * 6)
@@ -117,14 +120,19 @@ def find_existing(case: Case, params: Params) -> Existing | None:
         return None
     # Quote what the samples reach; only where none breaks a limit is it the adversary's doing.
     there = problem.take_hours(hours)
-    values = in_box = worst_without_pv(there, params, above=0)
-    rows = np.flatnonzero(in_box.max(axis=0) > 0)
-    constant, by_load = (part[..., rows] for part in _without_pv(there, params))
+    values = in_box[hours]
+    rows = np.flatnonzero(values.max(axis=0) > 0)
+    constant, by_load = (part[..., rows] for part in rows_without_pv(there, params))
+    constant = constant if offset is None else constant + offset[np.ix_(hours, rows)]
 
     def reached(load: np.ndarray) -> np.ndarray:
         return constant + functools.reduce(np.maximum, (year @ by_load for year in load))
 
-    if ((sampled := reached(there.load)) > 0).any():
+    sampled = reached(there.load)
+    if offset is not None and not (sampled > limit).any():
+        # Those are the AC flow's values; how controls would meet the adversary is a guess.
+        return None
+    if (sampled > 0).any():
         values[:, rows] = sampled
     peak = values.max(axis=0)
     opening = (
@@ -159,17 +167,28 @@ def _bare(problem: Problem) -> Problem:
     return problem.replace(row_offset=None, row_sun=None, row_bend=None, **columns)
 
 
-def _without_pv(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:
+def rows_without_pv(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' constants (K), and their slopes in the loads (L × K)."""
     rows = limit_rows(_bare(problem), params)
     return np.asarray(rows.constant), np.asarray(rows.load).T
 
 
-def worst_without_pv(problem: Problem, params: Params, above: float = -np.inf) -> np.ndarray:
+def worst_as_controlled(case: Case, params: Params, above: float) -> np.ndarray:
+    """`worst_without_pv`, with what the feeder's controls add."""
+    if case.control_offsets is None:
+        return worst_without_pv(case.problem, params, above)
+    offset = case.control_offsets.no_pv
+    return offset + worst_without_pv(case.problem, params, above - offset.max(axis=0))
+
+
+def worst_without_pv(
+    problem: Problem, params: Params, above: np.ndarray | float = -np.inf
+) -> np.ndarray:
     """Each row's largest value (T × K) over the hour's box of loads, with no PV.
 
     A row that stays below `above` all year is spared the work, and holds a bound for the year.
     """
-    constant, by_load = _without_pv(problem, params)
+    constant, by_load = rows_without_pv(problem, params)
     low, high = np.min(problem.load, axis=0), np.max(problem.load, axis=0)
 
     def peak(low: np.ndarray, high: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -246,6 +265,8 @@ def _remedies(case: Case, params: Params, broken: np.ndarray) -> list[str]:
     assert case.site is not None
     kinds, feeder, remedies = set(case.row_kinds[broken]), case.site.network.feeder, []
     if kinds & {"v_max", "v_min"}:
+        if feeder.taps and not case.site.acting:
+            remedies.append("let the regulators move from hour to hour: --regulators acting")
         held = "; the regulators will move their taps in reply" if feeder.taps else ""
         remedies += [
             f"another source voltage: --source-pu (now {feeder.source_pu:g}{held})",

@@ -46,6 +46,22 @@ def ac_rows(case: Case, params: Params, flow: "Flow") -> np.ndarray:
     return np.concatenate([squared - params.v_max**2, params.v_min**2 - squared, flow.rows], -1)
 
 
+def modelled_rows(
+    case: Case, params: Params, p: np.ndarray, q: np.ndarray, load: np.ndarray
+) -> np.ndarray:
+    """The rows (… × K) in a rough AC flow, with the regulators that the linear model assumes."""
+    site = case.site
+    assert site is not None
+    rows = ac_rows(case, params, site.flow(p, q, load, loading=False, rough=True))
+    if site.regulation is not None:
+        by_step, steps, _ = site.regulation
+        moved = (np.concatenate([p, q, load], axis=-1) - site.linear.point) @ steps.T
+        rise, count = moved @ by_step[site.kept].T, len(site.kept)
+        rows[..., :count] += rise
+        rows[..., count : 2 * count] -= rise
+    return rows
+
+
 def ac_excess(case: Case, params: Params, flow: "Flow") -> dict[str, np.ndarray]:
     """For each kind of row, how far each of its `ac_places` is beyond its limit, in `UNITS`."""
     excess = {"v_max": flow.voltage - params.v_max, "v_min": params.v_min - flow.voltage}
@@ -78,7 +94,10 @@ def excess_by_loads(case: Case, params: Params, kind: str, places: np.ndarray) -
     if kind in ("v_max", "v_min"):
         sign, slopes = 1 if kind == "v_max" else -1, linear.du_dload[places].T
         squared = linear.u0[places] + box.centre @ slopes + sign * box.half_width @ abs(slopes)
-        return sign * (np.sqrt(np.maximum(squared, 0)) - getattr(params, kind))
+        worst = sign * np.sqrt(np.maximum(squared, 0))
+        if (seen := case.control_offsets) is not None:
+            worst = np.fmax(worst, sign * (seen.highest if sign > 0 else seen.lowest)[:, places])
+        return worst - sign * getattr(params, kind)
     if kind == "export":
         return np.zeros((case.problem.n_hours, 1))
     if kind == "thermal":
