@@ -87,7 +87,13 @@ def out_of_sample_lines(found: Assessment) -> list[str]:
     if (test := found.test) is None:
         return []
     caveat = [f"  {line}" for line in tables.load_caveat(found.case)]
-    return [tables.replay_text(test), *table(tables.replay_rows(found.case, test)), *caveat]
+    devices = ["", *table(tables.device_rows(test))] if test.devices else []
+    return [
+        tables.replay_text(test),
+        *table(tables.replay_rows(found.case, test)),
+        *caveat,
+        *devices,
+    ]
 
 
 def _reliefs(found: Assessment) -> list[str]:

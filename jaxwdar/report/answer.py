@@ -22,6 +22,7 @@ KIND_NAMES = {
     "v_max": "upper voltage limits",
     "v_min": "lower voltage limits",
     "thermal": "ratings",
+    "unbalance": "unbalance limits",
     "export": "the export limit",
     "other": "further limits",
     "budget": "curtailment budgets",

@@ -163,6 +163,7 @@ def replay_figures(test: OutOfSample) -> dict[str, Any]:
         "curtailed_share": test.curtailed_share,
         "linear": figures(test.linear),
         "ac": test.ac and figures(test.ac),
+        "devices": [dataclasses.asdict(device) for device in test.devices],
     }
 
 

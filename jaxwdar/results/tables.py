@@ -98,6 +98,19 @@ def replay_rows(case: Case, test: OutOfSample) -> Rows:
     return rows
 
 
+def device_rows(test: OutOfSample) -> Rows:
+    """What each regulator and switched capacitor does in a test year, without PV and with it."""
+    rows = [
+        [
+            device.element,
+            f"{device.operations_without_pv:,.0f} to {device.operations:,.0f}",
+            f"{device.hours_at_end_without_pv:,.0f} to {device.hours_at_end:,.0f}",
+        ]
+        for device in test.devices
+    ]
+    return [["from no new PV to all", "operations a year", "hours at the end of the range"], *rows]
+
+
 def sensitivity_rows(sensitivities: Mapping[str, Mapping[str, float]]) -> Rows:
     capacity, energy = sensitivities["capacity_kw"], sensitivities["energy_kwh"]
     rows = [[name, amount(capacity[name], "+"), amount(energy[name], "+")] for name in capacity]
