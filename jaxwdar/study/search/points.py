@@ -22,7 +22,13 @@ from jaxwdar.study.settings import Study
 from jaxwdar.study.wording import counted, zones_note
 from jaxwdar.study.writing import write_csv
 
-DEPTH_UNITS = {"voltage": "_pu", "thermal": "_percent", "export": "_kw", "other": ""}
+DEPTH_UNITS = {
+    "voltage": "_pu",
+    "thermal": "_percent",
+    "unbalance": "_percent",
+    "export": "_kw",
+    "other": "",
+}
 
 
 @dataclass(frozen=True, eq=False)
