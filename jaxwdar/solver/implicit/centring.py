@@ -18,6 +18,7 @@ from jaxwdar.model.arrays import Array
 from jaxwdar.solver.data import Data, Form, has_width
 from jaxwdar.solver.implicit import kkt, settings
 from jaxwdar.solver.implicit import program as lp
+from jaxwdar.solver.implicit.hourly_qp import kept_positive
 from jaxwdar.solver.implicit.program import Constraints, Program, Variables
 from jaxwdar.solver.implicit.start import Start
 
@@ -45,8 +46,8 @@ class Scales(NamedTuple):
     free: Variables
 
 
-def _scales(size: Array, data: Data, program: Program, form: Form) -> Scales:
-    hours = data.hours
+def _scales(start: Start, data: Data, program: Program, form: Form) -> Scales:
+    hours, size = data.hours, start.size
     dt = jnp.where(hours.duration > 0, hours.duration, hours.duration.mean())
     count, units, rows = hours.samples.shape[1], len(size), len(lp.local_matrix(form))
     local = jnp.asarray(size)[None, :, None]
@@ -67,10 +68,12 @@ def _scales(size: Array, data: Data, program: Program, form: Form) -> Scales:
         yearly=spread,
         bounds=jnp.where(is_size | is_price, size[:, None], spread),
     )
+    # Where no limit has a price, the small cost of reactive power is all that is at stake.
+    stake = jnp.where(start.multipliers.cuts.any(1), 1, settings.UNPRICED_EMPHASIS)[:, None]
     energy = Constraints(
-        local=local * dt[:, None, None] * emphasis[None, None],
-        cuts=hourly,
-        risk=hourly * settings.RISK_EMPHASIS,
+        local=local * (dt[:, None] * stake * emphasis[None])[:, None],
+        cuts=hourly * stake,
+        risk=hourly * stake * settings.RISK_EMPHASIS,
         yearly=spread,
         bounds=jnp.where(is_price, size[:, None], spread),
     )
@@ -108,7 +111,7 @@ class Newton(NamedTuple):
 
 def centre(start: Start, data: Data, program: Program, solved: Array, form: Form) -> CentralPoint:
     """Newton's method, from the ADMM's answer to the central point, if that is `solved`."""
-    scales = _scales(start.size, data, program, form)
+    scales = _scales(start, data, program, form)
 
     def first_slack(row: Array, y: Array, size: Array, energy: Array) -> Array:
         """The slack that differs from its multiplier as the ADMM's did, with the product κ."""
@@ -208,17 +211,14 @@ def _newton(
     worst = jnp.stack([part.max() for part in fall]).max() / settings.LARGEST_FALL
     length = jnp.where(now.steps < settings.FULL_STEPS, 1, 1 / jnp.maximum(worst, 1))
 
-    def positive(value: Array, change: Array) -> Array:
-        return value + jnp.maximum(length * change, -settings.LARGEST_FALL * value)
-
     changed = sum(each(lambda d, at: (jnp.minimum(jnp.abs(d), 1) * at).sum(), fall, scales.energy))
     changed /= sum(each(lambda d, at: jnp.broadcast_to(at, d.shape).sum(), fall, scales.energy))
     # The few cuts that bind count for little in that mean, and for everything in the derivative.
     repriced = (jnp.abs(dy.cuts) * scales.slack.cuts).sum() / (y.cuts * scales.slack.cuts).sum()
     return Newton(
         each(lambda v, dv: v + length * dv, v, dv),
-        each(positive, slack, ds),
-        each(positive, y, dy),
+        each(lambda s, ds: kept_positive(s, length * ds), slack, ds),
+        each(lambda y, dy: kept_positive(y, length * dy), y, dy),
         centred=jnp.maximum(changed, repriced) < settings.CENTRED,
         steps=now.steps + 1,
     )

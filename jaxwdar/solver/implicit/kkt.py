@@ -85,7 +85,7 @@ def _inverse_roots(matrices: Array, diagonal: Array) -> Array:
     diagonal += settings.PIVOT_FLOOR * jnp.diagonal(matrices, 0, -2, -1)
     size = diagonal.shape[-1]
     flat = matrices.reshape(-1, size, size) + jax.vmap(jnp.diag)(diagonal.reshape(-1, size))
-    return jax.vmap(inverse_root)(flat).reshape(matrices.shape)
+    return jnp.reshape(jax.vmap(inverse_root)(flat), matrices.shape)
 
 
 def _eliminate_hours(
@@ -106,7 +106,7 @@ def _eliminate_hours(
     risk_root = free_risk / jnp.sqrt(d_risk + w_risk)
 
     def on_shared(by_term: Array) -> Array:
-        return (by_term * coupling[:, :, None]) @ TERMS
+        return jnp.dot(by_term * coupling[:, :, None], TERMS)
 
     loss = jnp.broadcast_to(BUDGET_LOSS.T, (size, units, LOCAL, 3))
     border = root @ jnp.concatenate([on_shared(gram(own, terms)), loss], axis=3)

@@ -149,7 +149,7 @@ def build(
     is_risk = jnp.arange(samples + 1) == 0
     available = jnp.einsum("tjak,tjk->ja", basis, by_unit(centre, half, 0.0))
     on_price = jnp.broadcast_to(is_risk * network.epsilon / network.budget_beta, available.shape)
-    weight = excess_weight(network.budget_beta, samples)
+    weight = excess_weight(jnp.asarray(network.budget_beta), samples)
     tail = jnp.where(is_risk[:, None], weight, -jnp.eye(samples + 1))
     return Program(
         coupling=coupling,
