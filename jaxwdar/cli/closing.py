@@ -11,6 +11,7 @@ from jaxwdar.results import tables
 from jaxwdar.results.files import audit_figures, flags_of
 from jaxwdar.results.folder import ResultsFolder
 from jaxwdar.study.assessment import Assessment
+from jaxwdar.study.volt_var.assessment import CurveAssessment
 from jaxwdar.study.wording import (
     amount,
     correction_text,
@@ -55,9 +56,11 @@ def _assumptions(found: Assessment) -> list[str]:
 
 
 def _heading(found: Assessment) -> list[str]:
+    steps = (
+        "" if found.case.study.follows_curves else f"{counted(found.iterations, 'iteration')} and "
+    )
     return [
-        f"{found.case.name}: {found.status.replace('_', ' ')}, after "
-        f"{counted(found.iterations, 'iteration')} and {found.seconds:.1f} s",
+        f"{found.case.name}: {found.status.replace('_', ' ')}, after {steps}{found.seconds:.1f} s",
         f"  {tables.settings_text(found.case)}",
         *(f"  {label}" for label in found.labels),
         *(f"  {note}" for note in zones_note(found.case.problem.n_units, found.zone_count)),
@@ -71,7 +74,8 @@ def _capacities(found: Assessment) -> list[str]:
         *(f"  {line}" for line in [answer.spread(found)] if line),
         "",
         f"Hosting capacity: {amount(found.capacity_kw)} kW",
-        f"Worst-case expected energy: {amount(found.energy_kwh)} kWh over the hours studied",
+        f"{tables.energy_name(found.case).capitalize()}: {amount(found.energy_kwh)} kWh over the "
+        "hours studied",
     ]
 
 
@@ -97,6 +101,8 @@ def out_of_sample_lines(found: Assessment) -> list[str]:
 
 
 def _reliefs(found: Assessment) -> list[str]:
+    if isinstance(found, CurveAssessment):
+        return ["What limits the answer", f"  {found.limit}"]
     if not found.reliefs:
         return []
     lines = [f"  {relief_text(relief)}" for relief in found.reliefs[:RELIEFS_SHOWN]]

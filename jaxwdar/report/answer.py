@@ -3,10 +3,11 @@
 import numpy as np
 
 from jaxwdar.model.allocation import size_ratio
-from jaxwdar.results.tables import depth_text, load_caveat
+from jaxwdar.results.tables import depth_text, energy_name, load_caveat
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import LIMIT_PHRASES, Case
 from jaxwdar.study.limits.existing import allowance_warning
+from jaxwdar.study.volt_var.assessment import CurveAssessment
 from jaxwdar.study.wording import amount, counted, percent, worth_text
 from jaxwdar.text import listed
 
@@ -31,6 +32,7 @@ KIND_NAMES = {
 }
 PROMISES = {
     "robust": "The limits hold for any sun and load within the range of the training samples.",
+    "volt-var": "In AC, no hour breaks a limit in more than β of the training samples.",
     "deterministic": "The limits hold for the forecast alone: the risk has no bound.",
 }
 RELAXED = (
@@ -107,7 +109,7 @@ def plain_answer(found: Assessment) -> dict[str, str]:
 def _how_much(found: Assessment) -> str:
     assert found.capacity_kw is not None and found.energy_kwh is not None
     text = (
-        f"{amount(found.capacity_kw)} kW in all, with a worst-case expected energy of "
+        f"{amount(found.capacity_kw)} kW in all, with a {energy_name(found.case)} of "
         f"{amount(found.energy_kwh)} kWh over the hours studied."
     )
     if found.test is None:
@@ -151,7 +153,7 @@ def _risk(found: Assessment) -> str:
     test, promise = found.test, _promise(found.case)
     if test is None:
         return f"{promise} No test years check this."
-    replay, model = (test.ac, "an AC power flow") if test.ac else (test.linear, "the linear model")
+    replay, model = test.truest, "an AC power flow" if test.ac else "the linear model"
     seen = f"In {counted(len(test.years), 'test year')}, {model} breaks"
     if not replay.violation_share:
         return f"{promise} {seen} none of the study's limits."
@@ -162,6 +164,8 @@ def _risk(found: Assessment) -> str:
 
 
 def _limits(found: Assessment) -> str:
+    if isinstance(found, CurveAssessment):
+        return found.limit
     if not found.reliefs:
         return "No limit was found to bind."
     first = found.reliefs[0]

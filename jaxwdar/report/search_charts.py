@@ -39,6 +39,9 @@ def curves(found: Sweep) -> list[Chart]:
     """Each output against each swept parameter."""
     outputs = _answers(found.points)
     if any(point.judged is not None for point in found.points):
+        if "approach" in found.values:
+            lost = lambda p: p.replay and p.replay.worst_curtailed_share  # noqa: E731
+            outputs.append(_Output("Worst unit's curtailment", "% of its energy", lost, factor=100))
         share = lambda p: p.judged and p.judged.violation_share  # noqa: E731
         outputs.append(_Output("Violations", "% of the test hours", share, factor=100))
     numeric = tuple(name for name in found.values if name != "approach")

@@ -17,7 +17,7 @@ from jaxwdar.report.charts import BLUE, GREEN, GREY, ORANGE, Chart, legend, numb
 from jaxwdar.series.calendar import MONTH_NAMES
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import Case
-from jaxwdar.study.limits.shadow_prices import units_at_ceiling
+from jaxwdar.study.limits.shadow_prices import AT_BOUND
 from jaxwdar.study.wording import amount
 
 if TYPE_CHECKING:
@@ -35,10 +35,9 @@ LEAST_RESIDUAL = 1e-3
 
 
 def capacities(found: Assessment) -> Chart:
-    assert found.solution is not None
-    kw = np.nan_to_num(np.asarray(found.solution.capacity))
+    kw = np.nan_to_num(list(found.capacities.values()))
     order, count = np.argsort(-kw, kind="stable"), len(kw)
-    full = np.isin(order, units_at_ceiling(found.case, found.solution))
+    full = kw[order] >= (1 - AT_BOUND) * np.asarray(found.case.problem.g_max)[order]
     groups = [(~full, ORANGE, None), (full, GREY, "at its size ceiling")]
     groups = [group for group in groups if group[0].any()]
 

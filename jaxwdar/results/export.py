@@ -11,12 +11,14 @@ from jaxwdar.errors import InputError
 from jaxwdar.model.box import Box, as_planned, own_load
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem_file import read_arrays
+from jaxwdar.results.curves import CURVES_FILE, read_curves
 from jaxwdar.study.ac.acting import through_the_days
 from jaxwdar.study.assessment import SYNTHETIC
 from jaxwdar.study.case import Case, Site
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import suggestion
 from jaxwdar.study.study_file import load_study
+from jaxwdar.study.volt_var.curves import CurveFollowers
 from jaxwdar.study.wording import amount
 from jaxwdar.study.writing import write_tables
 from jaxwdar.text import listed
@@ -43,7 +45,9 @@ def write_policy_table(path: Path, case: Case, policy: Policy) -> None:
     write_tables(path, ["unit", "hour", *columns], case.hour_labels, tables)
 
 
-def hour_script(case: Case, policy: Policy, hour: int, year: str = FORECAST) -> str:
+def hour_script(
+    case: Case, policy: Policy | CurveFollowers, hour: int, year: str = FORECAST
+) -> str:
     """The feeder with its loads and the units' output in one hour of a year, or of the forecast."""
     from jaxwdar.grid import operating_script
 
@@ -90,7 +94,9 @@ def _as_settled(
     if state.positions is not None:
         network = dataclasses.replace(network, feeder=grid.held_at(controls, state.positions))
     if state.kw is not None and state.kvar is not None:
-        for system, kw, kvar in zip(controls.pv, state.kw, state.kvar, strict=True):
+        # New units that follow curves come first, and are in `p` and `q` already.
+        own = slice(len(state.kw) - len(controls.pv), None)
+        for system, kw, kvar in zip(controls.pv, state.kw[own], state.kvar[own], strict=True):
             plant = network.feeder.loads[system.load]
             drawn = load[system.load] * plant.kva_per_unit + 1j * plant.fixed_kvar
             unit = grid.Unit(f"curves of {plant.name}", plant.bus, "", plant.ports, -1)
@@ -99,9 +105,10 @@ def _as_settled(
     return network, p, q
 
 
-def stored_policy(folder: Path) -> tuple[Case, Policy]:
+def stored_policy(folder: Path) -> tuple[Case, Policy | CurveFollowers]:
     """A results folder's case, from its inputs read again, and its policy."""
-    for name in ("study.toml", "policy.npz"):
+    answer = CURVES_FILE if (folder / CURVES_FILE).is_file() else "policy.npz"
+    for name in ("study.toml", answer):
         if not (folder / name).is_file():
             raise InputError(f"{folder}: there is no {name}. Give the folder of a solved study.")
     case = prepare(load_study(folder / "study.toml"))
@@ -115,6 +122,8 @@ def stored_policy(folder: Path) -> tuple[Case, Policy]:
             f"{folder}: the inputs have changed since it was solved ('{name}' differs). "
             "Assess the study again."
         )
+    if answer == CURVES_FILE:
+        return case, read_curves(folder, case)
     stored = read_arrays(folder / "policy.npz", None)
     if stored.get("format_version") != POLICY_VERSION or not stored.keys() >= {*POLICY_ARRAYS}:
         raise InputError(f"{folder}: policy.npz is not of this release. Assess the study again.")

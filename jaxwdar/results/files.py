@@ -10,13 +10,17 @@ import numpy as np
 
 from jaxwdar import __version__
 from jaxwdar.model.audit import LIMITS
+from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.model.problem_file import write_arrays
+from jaxwdar.results.curves import write_curves
 from jaxwdar.results.export import POLICY_ARRAYS, POLICY_VERSION, hour_script, write_policy_table
 from jaxwdar.study.assessment import Assessment, OutOfSample, Replay, labels_of
 from jaxwdar.study.case import Case, problem_size
 from jaxwdar.study.settings import MODEL_KEYS, as_list, is_path
 from jaxwdar.study.study_file import study_text
+from jaxwdar.study.volt_var.assessment import CurveAssessment
+from jaxwdar.study.volt_var.curves import CurveFollowers
 from jaxwdar.study.wording import planner_slopes, zones_note
 from jaxwdar.study.writing import write_csv, write_json
 
@@ -41,6 +45,9 @@ def write_policy(assessment: Assessment, draft: Path) -> None:
     if case.site is not None or case.study.quick:
         case.problem.save(draft / "problem.npz")
     _write_capacities(draft / "capacities.csv", assessment)
+    if isinstance(assessment, CurveAssessment) and assessment.units is not None:
+        write_curves(draft, assessment.units, assessment.status)
+        _write_highest_voltage(draft, assessment, assessment.units)
     if solution is None or not assessment.has_policy:
         return
     arrays = {name: getattr(solution.policy, name) for name in POLICY_ARRAYS}
@@ -48,10 +55,16 @@ def write_policy(assessment: Assessment, draft: Path) -> None:
     marks |= {} if case.hours is None else {"hours": case.hours}
     write_arrays(draft / "policy.npz", arrays | marks)
     write_policy_table(draft / "policy.csv", case, solution.policy)
+    _write_highest_voltage(draft, assessment, solution.policy)
+
+
+def _write_highest_voltage(
+    draft: Path, assessment: Assessment, policy: Policy | CurveFollowers
+) -> None:
     if assessment.test is not None and assessment.test.ac is not None:
         highest = np.nan_to_num(assessment.test.ac.v_max)
         year, hour = np.unravel_index(highest.argmax(), highest.shape)
-        script = hour_script(case, solution.policy, int(hour), assessment.test.years[year])
+        script = hour_script(assessment.case, policy, int(hour), assessment.test.years[year])
         (draft / "highest_voltage.dss").write_text(script, encoding="utf-8")
 
 
@@ -115,6 +128,8 @@ def summary(assessment: Assessment) -> dict[str, Any]:
         "warnings": assessment.warnings,
         "notes": [*zones_note(case.problem.n_units, assessment.zone_count), *case.notes],
     }
+    if isinstance(assessment, CurveAssessment):
+        document["limit"] = assessment.limit
     if assessment.sensitivities is not None:
         document["sensitivities"] = assessment.sensitivities
         document["sensitivities_in_words"] = planner_slopes(assessment.sensitivities)
@@ -139,11 +154,14 @@ def summary_head(case: Case, status: str) -> dict[str, Any]:
 
 def audit_figures(assessment: Assessment) -> dict[str, Any]:
     """Each figure of the audit and its limit, at the study's tolerance."""
-    if assessment.solution is None or not assessment.has_policy:
+    if isinstance(assessment, CurveAssessment) and assessment.has_policy:
+        figures = assessment.audit
+    elif assessment.solution is not None and assessment.has_policy:
+        figures = {name: float(getattr(assessment.solution.audit, name)) for name in LIMITS}
+    else:
         return {"passed": False}
-    figures = {name: float(getattr(assessment.solution.audit, name)) for name in LIMITS}
-    limits = {name: limit * assessment.case.study.tolerance for name, limit in LIMITS.items()}
-    passed = all(figures[name] <= limits[name] for name in LIMITS)
+    limits = {name: LIMITS[name] * assessment.case.study.tolerance for name in figures}
+    passed = all(figures[name] <= limits[name] for name in figures)
     return {"passed": passed, **figures, "limits": limits}
 
 
@@ -161,7 +179,8 @@ def replay_figures(test: OutOfSample) -> dict[str, Any]:
         "energy_kwh": test.energy_kwh.mean(),
         "energy_kwh_by_year": test.energy_kwh,
         "curtailed_share": test.curtailed_share,
-        "linear": figures(test.linear),
+        "worst_curtailed_share": test.worst_curtailed_share,
+        "linear": test.linear and figures(test.linear),
         "ac": test.ac and figures(test.ac),
         "devices": [dataclasses.asdict(device) for device in test.devices],
     }

@@ -54,10 +54,15 @@ def sweep_answer(found: Sweep) -> list[str]:
 def sweep_rows(found: Sweep) -> Rows:
     tested = any(point.judged is not None for point in found.points)
     heading = [*found.values, "status", "capacity, kW", "energy, kWh"]
+    compared = tested and "approach" in found.values
+    heading += ["test energy, kWh", "worst unit's curtailment"] if compared else []
     heading += ["test hours violated", "worst voltage violation"] if tested else []
     rows = []
     for point in found.points:
         row = point_cells(point, tuple(found.values))
+        if compared and point.replay is not None:
+            energy = float(point.replay.energy_kwh.mean())
+            row += [amount(energy), percent(point.replay.worst_curtailed_share)]
         if point.judged is not None:
             voltage = point.judged.breaches["voltage"]
             row += [percent(point.judged.violation_share), depth_text(voltage)]

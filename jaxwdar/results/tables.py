@@ -31,12 +31,18 @@ def assumptions(case: Case) -> list[str]:
 def settings_text(case: Case) -> str:
     study, problem = case.study, case.problem
     own_beta = f" ({study.beta_curtailment:g} for curtailment)" if study.beta_curtailment else ""
+    radius = "" if study.follows_curves else f", epsilon {study.epsilon:g}"
     shared = f", {study.allocation} allocation" * (study.allocation != "max-energy")
     return (
-        f"{study.approach}{shared}, epsilon {study.epsilon:g}, beta {study.beta:g}{own_beta}, "
+        f"{study.approach}{shared}{radius}, beta {study.beta:g}{own_beta}, "
         f"gamma {study.gamma:g}, {study.v_min:g} to {study.v_max:g} p.u.; "
         f"{counted(problem.n_hours, 'hour')}, {counted(problem.n_samples, 'training sample')}"
     )
+
+
+def energy_name(case: Case) -> str:
+    """What a study's `energy_kwh` is."""
+    return "mean energy" if case.study.follows_curves else "worst-case expected energy"
 
 
 def capacity_rows(found: Assessment, most: int | None = None) -> Rows:
@@ -59,10 +65,11 @@ def capacity_rows(found: Assessment, most: int | None = None) -> Rows:
 
 
 def audit_rows(found: Assessment) -> Rows:
-    audit = audit_figures(found)
+    audit, drop = audit_figures(found), "worst-case " * found.case.study.follows_curves
     rows = [
-        [text, f"{audit[name]:.1e}", f"{audit['limits'][name]:.0e}"]
+        [text.removeprefix(drop), f"{audit[name]:.1e}", f"{audit['limits'][name]:.0e}"]
         for name, text in AUDIT_ROWS.items()
+        if name in audit
     ]
     return [["", "found", "limit"], *rows]
 
@@ -86,7 +93,7 @@ def replay_rows(case: Case, test: OutOfSample) -> Rows:
     rows = [["", *models]]
     title = f"hours with a violation (beta is {100 * case.study.beta:g} %)"
     rows.append([title, *(percent(replay.violation_share) for replay in models.values())])
-    for kind in (test.ac or test.linear).breaches:
+    for kind in test.truest.breaches:
         breaches = [replay.breaches.get(kind) for replay in models.values()]
         free = kind == "thermal" and "thermal" not in (case.study.limits or ())
         name = f"{kind} (not limited)" if free else kind
@@ -94,7 +101,9 @@ def replay_rows(case: Case, test: OutOfSample) -> Rows:
         rows.append([f"{name}: worst violation", *map(depth_text, breaches)])
     rows.append(["voltage range, p.u.", *map(_span, models.values())])
     if test.ac and (loading := test.ac.extremes["highest_loading"]) is not None:
-        rows.append(["highest loading", "-", f"{100 * loading:.1f} % of rating"])
+        rows.append(
+            ["highest loading", *"-" * (len(models) - 1), f"{100 * loading:.1f} % of rating"]
+        )
     return rows
 
 

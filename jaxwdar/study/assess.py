@@ -33,6 +33,7 @@ from jaxwdar.study.out_of_sample import out_of_sample
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study
+from jaxwdar.study.volt_var.assessment import assess_curves
 from jaxwdar.study.wording import correction_text, counted, percent
 from jaxwdar.text import listed
 
@@ -108,6 +109,10 @@ def _assess(
 
     if study.quick:
         case, checkpoint = case.representative(), None
+    if study.follows_curves:
+        curves = assess_curves(case)
+        said = (*curves.warnings, *_test_warnings(case, curves.test))
+        return dataclasses.replace(curves, warnings=said)
     progress = with_forecast(case, progress)
     solved = solve_case(case, params, options, progress=progress, checkpoint=checkpoint)
     case, solution, iterations, correction = solved
@@ -189,7 +194,8 @@ def _slopes(solved: Solved, options: Options) -> tuple[Gradients | None, list[st
 
 def _test_warnings(case: Case, test: OutOfSample | None) -> list[str]:
     study, warnings = case.study, []
-    if case.site is not None and not study.ac_correction:
+    in_ac = study.ac_correction or study.follows_curves
+    if case.site is not None and not in_ac:
         thermal = "thermal" in (study.limits or ())
         seen = ""
         if test is not None and test.ac is not None:
@@ -216,9 +222,10 @@ def _test_warnings(case: Case, test: OutOfSample | None) -> list[str]:
             f"The control of {listed(hunting)} hunts in up to {most:,.1f} hours a year: it keeps "
             "turning back, and its last position is taken. Widen its band in the feeder file."
         )
-    if study.ac_correction and test.ac.violation_share > study.beta:
+    if in_ac and test.ac.violation_share > study.beta:
+        knob = "Lower --beta" if study.follows_curves else "Raise --epsilon"
         warnings.append(
             f"In AC a limit is broken in {percent(test.ac.violation_share)} of the test hours, "
-            "which is more than beta. Raise --epsilon, or give more years of data."
+            f"which is more than beta. {knob}, or give more years of data."
         )
     return warnings

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxwdar.study.case import Case
+from jaxwdar.study.volt_var.curves import curves_note
 
 if TYPE_CHECKING:
     from jaxwdar.solver.solution import Solution
@@ -67,14 +68,20 @@ class OutOfSample:
     years: tuple[str, ...]
     energy_kwh: np.ndarray  # Y, exported by all units
     curtailed_share: float
-    linear: Replay  # in the model that was solved
+    linear: Replay | None  # in the model that was solved; the approach volt-var has none
     ac: Replay | None
     devices: tuple[DeviceOperation, ...] = ()  # where regulators act
+    worst_curtailed_share: float = 0.0  # of the unit that loses the most of its own energy
 
     @property
     def models(self) -> dict[str, Replay]:
         """The test in each model, by its name."""
-        return {"linear": self.linear} | ({"AC": self.ac} if self.ac else {})
+        return {name: test for name, test in (("linear", self.linear), ("AC", self.ac)) if test}
+
+    @property
+    def truest(self) -> Replay:
+        """The test in AC, or in the linear model if there was none."""
+        return [*self.models.values()][-1]
 
 
 @dataclass(frozen=True)
@@ -187,5 +194,10 @@ class Assessment:
 
 def labels_of(case: Case) -> list[str]:
     """What must stand beside a case's figures wherever they are shown."""
-    flags = ((SYNTHETIC, case.synthetic), (ESTIMATE, case.study.quick))
+    study = case.study
+    flags = (
+        (SYNTHETIC, case.synthetic),
+        (ESTIMATE, study.quick),
+        (curves_note(study), study.follows_curves),
+    )
     return [label for label, applies in flags if applies]

@@ -193,9 +193,10 @@ def _sizes(network: "grid.Network", *of_series: int) -> Sizes:
 
 
 def _require_supported(study: Study) -> None:
-    if study.inverter is not None:
+    if study.inverter is not None and not study.follows_curves:
         raise InputError(
-            "inverter is for the map: here each unit follows its policy. Leave it out."
+            "inverter is for the map and for --approach volt-var: under any other approach each "
+            "unit follows its policy. Leave it out."
         )
     if study.max_unbalance is not None and "unbalance" not in (study.limits or ()):
         raise InputError("max_unbalance needs unbalance among the limits. Add it to --limits.")
@@ -248,6 +249,8 @@ def assumptions(study: Study, network: "grid.Network") -> list[str]:
             "A branch whose rating is the engine's default is not limited (--default-ratings)."
         )
     limits = [*(study.limits or ()), *(["export"] if study.export_kw is not None else [])]
+    if study.follows_curves:
+        return [*notes, f"Limits: {', '.join(limits)} (--limits), in the AC power flow."]
     polygon = "inside" if study.polygon == "inscribed" else "the paper's, up to 2 % outside"
     return [
         *notes,

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxwdar.model.audit import SMALLEST_UNIT
 from jaxwdar.model.control_law import inverter_output, row_values
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
@@ -20,6 +21,7 @@ from jaxwdar.study.limits.rows import (
     excess_by_loads,
     places_of_row,
 )
+from jaxwdar.study.volt_var.curves import CurveFollowers
 
 if TYPE_CHECKING:
     from jaxwdar.grid import Flow
@@ -47,57 +49,79 @@ class _Worst(NamedTuple):
 
 
 def out_of_sample(
-    case: Case, params: Params, policy: Policy, years: "SampleSet", *, ac: bool = True
+    case: Case,
+    params: Params,
+    policy: Policy | CurveFollowers,
+    years: "SampleSet",
+    *,
+    ac: bool = True,
 ) -> OutOfSample:
     """Run the control law over some years, in the linear model and in the AC power flow.
 
     Args:
         case: The case, with the problem that was solved.
         params: The parameters that it was solved for.
-        policy: The policy to test.
+        policy: The policy to test. Units that follow curves are tested in AC alone.
         years: The sun and the loads, in the problem's hours.
         ac: Whether to run the AC flow too. A problem file has none.
 
     Returns:
         The energy in each year, and how often and how far each kind of limit is broken.
     """
-    energy, linear = np.zeros(len(years.years)), []
+    linear, true, devices = None, None, ()
+    if isinstance(policy, Policy):
+        linear, exported = _linear_test(case, params, policy, years)
+    if linear is None or (ac and case.site is not None):
+        true, devices, exported = _ac_test(case, params, policy, years)
+    available = (years.eta @ case.problem.durations).sum() * np.asarray(policy.capacity_kw)
+    lost = np.maximum(available - exported.sum(axis=0), 0)
+    built = available > SMALLEST_UNIT * available.mean()
+    return OutOfSample(
+        years=years.years,
+        energy_kwh=exported.sum(axis=1),
+        curtailed_share=float(lost.sum() / available.sum()) if built.any() else 0.0,
+        linear=linear,
+        ac=true,
+        devices=devices,
+        worst_curtailed_share=float((lost[built] / available[built]).max(initial=0)),
+    )
+
+
+def _linear_test(
+    case: Case, params: Params, policy: Policy, years: "SampleSet"
+) -> tuple[Replay, np.ndarray]:
+    """The test in the model, and each unit's kWh in each year."""
+    exported, found = np.zeros((len(years.years), case.problem.n_units)), []
     for hours in case.hour_blocks(len(years.years) * case.problem.n_rows):
         part, eta, load = case.take_hours(hours), years.eta[:, hours], years.load[:, hours]
         output = inverter_output(part.problem, params, policy.take_hours(hours), eta, load)
         p, q = map(np.asarray, output)
-        energy += p.sum(axis=2) @ part.problem.durations
-        linear.append((hours, _in_model(part, params, p, q, eta, load)))
-    available = float((years.eta @ case.problem.durations).sum() * np.sum(policy.capacity_kw))
-    rows = {kind: np.array(case.row_places)[case.row_kinds == kind] for kind in linear[0][1]}
-    true, devices = None, ()
-    if ac and case.site is not None:
-        true, devices = _ac_test(case, params, policy, years)
-    return OutOfSample(
-        years=years.years,
-        energy_kwh=energy,
-        curtailed_share=max(1 - energy.sum() / available, 0) if available else 0.0,
-        linear=_summary(case, params, years.years, _joined(linear), rows, in_ac=False),
-        ac=true,
-        devices=devices,
-    )
+        exported += part.problem.durations @ p
+        found.append((hours, _in_model(part, params, p, q, eta, load)))
+    rows = {kind: np.array(case.row_places)[case.row_kinds == kind] for kind in found[0][1]}
+    return _summary(case, params, years.years, _joined(found), rows, in_ac=False), exported
 
 
-def _ac_test(case: Case, params: Params, policy: Policy, years: "SampleSet") -> tuple[Replay, Any]:
+def _ac_test(
+    case: Case, params: Params, policy: Policy | CurveFollowers, years: "SampleSet"
+) -> tuple[Replay, Any, np.ndarray]:
+    """The test in AC, what the devices did, and each unit's kWh in each year."""
     assert case.site is not None
     site, found, states = case.site, [], []
+    exported = np.zeros((len(years.years), case.problem.n_units))
     without = through_the_days(case, params, None, years.eta, years.load)
     for step in through_the_days(case, params, policy, years.eta, years.load):
         # Devices remember, so their flow without PV must run in every hour, needed or not.
         before = next(without).flow if site.acting else None
         found.append((step.hours, _in_ac(case.take_hours(step.hours), params, step, before)))
+        exported += case.problem.durations[step.hours] @ step.p
         if before is not None:
             assert step.flow.controls is not None and before.controls is not None
             states.append(
                 (step.hours, [list(flow[:3]) for flow in (step.flow.controls, before.controls)])
             )
     summary = _summary(case, params, years.years, _joined(found), ac_places(case), in_ac=True)
-    return summary, device_operations(case, *_joined(states)) if states else ()
+    return summary, device_operations(case, *_joined(states)) if states else (), exported
 
 
 def _joined(blocks: list[tuple[np.ndarray, Any]]) -> Any:

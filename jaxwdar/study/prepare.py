@@ -12,6 +12,7 @@ from jaxwdar.model.problem import Problem
 from jaxwdar.study.case import Case
 from jaxwdar.study.settings import SETTINGS, Study
 from jaxwdar.study.sources import is_problem, resized
+from jaxwdar.study.volt_var.assessment import require_curves
 
 
 def prepare(
@@ -25,6 +26,8 @@ def prepare(
 
     The last `validation_share` of the training samples are made of days that no other sample uses.
     """
+    if study.follows_curves:
+        require_curves(study)
     if is_problem(study.source):
         case = _from_problem(study)
     else:

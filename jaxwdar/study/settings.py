@@ -21,6 +21,7 @@ from jaxwdar.series.settings import SeriesSettings
 
 LIMIT_KINDS = ("voltage", "thermal")
 EXISTING = ("stop", "no-worse", "mend")
+CURVES = "volt-var"  # the approach that has inverter curves in place of a policy
 POLYGONS = ("inscribed", "paper")
 COUNT = "N"  # among a setting's choices: any whole number from 1 up
 ZONES = ("auto", "none", COUNT)
@@ -69,7 +70,9 @@ class Study:
     gamma: float = _setting(_RISK.gamma, "risk", "share of its energy that a unit may curtail")
     v_min: float = _setting(_RISK.v_min, "risk", "lower voltage limit, p.u.")
     v_max: float = _setting(_RISK.v_max, "risk", "upper voltage limit, p.u.")
-    approach: str = _setting(_RISK.approach, "risk", "how uncertainty is met", APPROACHES)
+    approach: str = _setting(
+        _RISK.approach, "risk", "how uncertainty is met", (*APPROACHES, CURVES)
+    )
     norm: str = _setting(_RISK.norm, "risk", "distance between two outcomes", NORMS)
     master: str = _setting(_RISK.master, "risk", "a budget risk per unit, or one for all", MASTERS)
 
@@ -170,7 +173,7 @@ class Study:
         for spec in dataclasses.fields(self):
             if spec.metadata:
                 object.__setattr__(self, spec.name, _typed(spec, getattr(self, spec.name)))
-        self.params.validate()
+        self.params.replace(epsilon=self.epsilon).validate()
         for name in ("source_pu", "frequency", "tolerance", "max_iterations"):
             if getattr(self, name) is not None and getattr(self, name) <= 0:
                 raise InputError(f"{name} is {getattr(self, name)}: give a positive number.")
@@ -214,8 +217,15 @@ class Study:
         return {key: getattr(self.series if key in _SERIES else self, key) for key in SETTINGS}
 
     @property
+    def follows_curves(self) -> bool:
+        """Whether the approach is `volt-var`, which the solver has no part in."""
+        return self.approach == CURVES
+
+    @property
     def params(self) -> Params:
-        return Params(**{name: getattr(self, name) for name in MODEL_KEYS})
+        """The model's parameters. To the model, `volt-var` is `passive` with an ε of zero."""
+        params = Params(**{name: getattr(self, name) for name in MODEL_KEYS})
+        return params.replace(approach="passive", epsilon=0) if self.follows_curves else params
 
     @property
     def input_paths(self) -> list[Path]:

@@ -18,6 +18,7 @@ from jaxwdar.study.assessment import DeviceOperation
 from jaxwdar.study.case import BLOCK_ELEMENTS, Case, ControlOffsets
 from jaxwdar.study.limits.existing import rows_without_pv, worst_without_pv
 from jaxwdar.study.limits.rows import ac_rows, modelled_rows
+from jaxwdar.study.volt_var.curves import CurveFollowers
 
 if TYPE_CHECKING:
     from jaxwdar.grid import Flow
@@ -36,10 +37,11 @@ class Step(NamedTuple):
 def through_the_days(
     case: Case,
     params: Params,
-    policy: Policy | None,
+    policy: Policy | CurveFollowers | None,
     eta: np.ndarray,
     load: np.ndarray,
     loading: bool = True,
+    rough: bool = False,
 ) -> Iterator[Step]:
     """The flow in every hour of some years, each hour once. With no `policy` there is no new PV.
 
@@ -56,7 +58,7 @@ def through_the_days(
     for some in np.array_split(days, min(math.ceil(at_once * width / BLOCK_ELEMENTS), len(days))):
         block = np.flatnonzero(np.isin(day, some))
         p = q = np.zeros((len(eta), len(block), case.problem.n_units))
-        if policy is not None:
+        if isinstance(policy, Policy):
             bare = case.problem.replace(row_offset=None, row_sun=None, row_bend=None)
             there = (bare.take_hours(block), params, policy.take_hours(block))
             p, q = map(np.asarray, inverter_output(*there, eta[:, block], load[:, block]))
@@ -65,7 +67,12 @@ def through_the_days(
             now = np.flatnonzero(turn[block] == each)
             hours, today = block[now], np.searchsorted(some, day[block[now]])
             inputs = (p[:, now], q[:, now], load[:, hours])
-            flow = site.acting_flow(*inputs, loading, positions=positions[:, today], clock=each)
+            how = {"rough": rough, "positions": positions[:, today], "clock": each}
+            if isinstance(policy, CurveFollowers):
+                flow = policy.flow(eta[:, hours], load[:, hours], loading=loading, **how)
+                inputs = (*policy.output(flow), load[:, hours])
+            else:
+                flow = site.acting_flow(*inputs, loading, **how)
             if site.acting:
                 assert flow.controls is not None and flow.controls.positions is not None
                 settled = flow.converged[..., None]

@@ -18,7 +18,9 @@ from jaxwdar.study.case import Case
 from jaxwdar.study.limits.existing import allowance_warning, with_allowance
 from jaxwdar.study.limits.failures import infeasible_message, unconverged_message
 from jaxwdar.study.limits.shadow_prices import sensitivity_table
-from jaxwdar.study.settings import Study
+from jaxwdar.study.settings import CURVES, MODEL_KEYS, Study
+from jaxwdar.study.volt_var.assessment import assess_curves
+from jaxwdar.study.volt_var.curves import curves_note
 from jaxwdar.study.wording import counted, zones_note
 from jaxwdar.study.writing import write_csv
 
@@ -51,7 +53,7 @@ class Point:
     def of(found: Assessment) -> "Point":
         solved = found.status == "solved"
         return Point(
-            found.case.study.params,
+            Params(**{name: getattr(found.case.study, name) for name in MODEL_KEYS}),
             found.status,
             found.message,
             found.capacity_kw if solved else None,
@@ -66,10 +68,11 @@ class Point:
 
     @property
     def judged(self) -> Replay | None:
-        """The replay that counts: in AC if the model was corrected to it, else in the model."""
+        """The replay that counts: in the model if the answer holds only there, else in AC."""
         if self.replay is None:
             return None
-        return self.replay.linear if self.correction is None else self.replay.ac
+        in_model = self.replay.linear if self.correction is None else None
+        return in_model or self.replay.ac
 
     def value(self, name: str) -> Any:
         return getattr(self.params, name)
@@ -88,6 +91,7 @@ class Point:
         if self.replay is not None:
             row[f"{years}_energy_kwh"] = float(self.replay.energy_kwh.mean())
             row[f"{years}_curtailed_share"] = self.replay.curtailed_share
+            row[f"{years}_worst_curtailed_share"] = self.replay.worst_curtailed_share
             for model, replay in self.replay.models.items():
                 prefix = f"{years}_{model.lower()}"
                 row[f"{prefix}_violation_share"] = replay.violation_share
@@ -115,12 +119,14 @@ class Walk:
         self._warm: Solution | None = None
 
     def solve(self, **values: Any) -> Assessment:
-        """The case with these parameters changed. It is neither tested nor differentiated."""
+        """The case with these parameters changed. Only under `volt-var` is it tested too."""
         study = self._case.study.replace(**values)
         params = study.params
         case = with_allowance(self._case.replace(study=study), params)
         if stopped := existing_stop(case):
             return stopped
+        if study.follows_curves:
+            return assess_curves(case)
         moved = rounded(params) != rounded(self._case.study.params)
         case, solution, iterations, correction = solve_case(
             case,
@@ -152,6 +158,11 @@ def require_full(study: Study, command: str, *, derivatives: bool) -> None:
     """Refuse the settings that a sweep or a tuning cannot honour."""
     if study.quick:
         raise InputError(f"{command} solves every hour. Leave quick out, or give fewer hours.")
+    if derivatives and study.follows_curves:
+        raise InputError(
+            f"{command} needs derivatives here, and the approach volt-var has none. Sweep it "
+            "without --sensitivities instead."
+        )
     if derivatives and (study.norm, study.master) != ("l1", "separable"):
         raise InputError(
             f"{command} needs derivatives here, and they need norm l1 and master separable. "
@@ -181,11 +192,11 @@ def correction_note(case: Case) -> list[str]:
         return []
     if not case.study.ac_correction:
         return [
-            "Every point holds in the linear model, and violations are judged there; the AC "
+            "Every policy holds in the linear model, and violations are judged there; the AC "
             "figures stand beside them (--ac-correction)."
         ]
     return [
-        "Every point has its own AC correction, started from that of the point before, and "
+        "Every policy has its own AC correction, started from that of the point before, and "
         "violations are judged in AC. Slopes hold the correction fixed."
     ]
 
@@ -193,7 +204,11 @@ def correction_note(case: Case) -> list[str]:
 def walk_notes(case: Case, points: Sequence[Point]) -> list[str]:
     """What qualifies every point of a sweep or a tuning."""
     count = max((point.zone_count or 0 for point in points), default=0)
-    return [*correction_note(case), *zones_note(case.problem.n_units, count)]
+    by_curves = [point.value("approach") == CURVES for point in points]
+    notes = [] if all(by_curves) else correction_note(case)
+    # A case that itself follows curves has that note among its labels.
+    notes += [curves_note(case.study)] * (any(by_curves) and not case.study.follows_curves)
+    return [*notes, *zones_note(case.problem.n_units, count)]
 
 
 def walk_warnings(case: Case, points: list[Point]) -> list[str]:

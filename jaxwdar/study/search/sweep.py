@@ -16,8 +16,9 @@ from jaxwdar.study.case import Case
 from jaxwdar.study.out_of_sample import out_of_sample
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.search.points import Point, Walk, require_full, values_text, walk_warnings
-from jaxwdar.study.settings import Study
+from jaxwdar.study.settings import CURVES, Study
 from jaxwdar.study.study_file import load_study
+from jaxwdar.study.volt_var.assessment import require_curves
 from jaxwdar.study.wording import amount
 
 SWEPT = ("approach", *PARAMETERS)
@@ -92,8 +93,17 @@ def sweep(
         "v_min": max(each.v_min for each in plan.values()),
         "v_max": min(each.v_max for each in plan.values()),
     }
-    case = prepare(study, **tightest)
-    for each in {each.approach: each for each in plan.values()}.values():
+    approaches = {each.approach: each for each in plan.values()}
+    if CURVES in approaches:
+        require_curves(approaches[CURVES])
+    with_policy = [each for each in approaches.values() if not each.follows_curves]
+    if with_policy and CURVES in approaches:
+        # The inverter is for the points under volt-var alone.
+        case = prepare(study.replace(approach=with_policy[0].approach, inverter=None), **tightest)
+        case = case.replace(study=case.study.replace(approach=study.approach, inverter=study.inverter))
+    else:
+        case = prepare(study, **tightest)
+    for each in with_policy:
         checked(case.problem, each.params)
 
     points: dict[tuple[int, ...], Point] = {}
@@ -158,8 +168,7 @@ def _plan(study: Study, values: dict[str, tuple], paired: bool) -> dict[tuple[in
 
 def _solve(walk: Walk, study: Study) -> Point:
     found = walk.solve(**{name: getattr(study, name) for name in SWEPT})
-    if found.status == "solved":
-        assert found.solution is not None
+    if found.status == "solved" and found.solution is not None:
         if found.case.test is not None:
             test = out_of_sample(found.case, study.params, found.solution.policy, found.case.test)
             found = dataclasses.replace(found, test=test)
