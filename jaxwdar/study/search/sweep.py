@@ -100,7 +100,9 @@ def sweep(
     if with_policy and CURVES in approaches:
         # The inverter is for the points under volt-var alone.
         case = prepare(study.replace(approach=with_policy[0].approach, inverter=None), **tightest)
-        case = case.replace(study=case.study.replace(approach=study.approach, inverter=study.inverter))
+        case = case.replace(
+            study=case.study.replace(approach=study.approach, inverter=study.inverter)
+        )
     else:
         case = prepare(study, **tightest)
     for each in with_policy:
