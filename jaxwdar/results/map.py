@@ -13,7 +13,6 @@ from jaxwdar.results.tables import Rows
 from jaxwdar.series.calendar import MONTH_NAMES
 from jaxwdar.study.map.capacities import BusCapacity, CapacityMap, buses_text
 from jaxwdar.study.map.geography import coordinates, on_earth
-from jaxwdar.study.map.held_out import SAMPLED_HOURS
 from jaxwdar.study.map.schedule import HOURS
 from jaxwdar.study.wording import amount, counted, percent
 from jaxwdar.study.writing import plain, write_csv, write_json, write_tables
@@ -95,7 +94,7 @@ def held_out_text(found: CapacityMap) -> str:
     if not shares:
         return "No year was held out, so the figures are not tested."
     samples = found.case.samples
-    how = f"{SAMPLED_HOURS} random hours of " * found.case.acting
+    how = "a sample of the hours of " * found.case.acting
     return (
         f"In {how}{counted(len(samples.test.years), 'held-out year')}, no bus breaks a limit in "
         f"more than {percent(max(shares))} of the hours. {samples.description.load_caveat}"

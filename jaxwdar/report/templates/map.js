@@ -1,7 +1,8 @@
 "use strict";
 // Names come from users' files, so they reach the page only as text nodes.
 
-const COLOURS = ["#7a1f5c", "#c2405a", "#e9803f", "#d9b93c", "#62b567", "#1f968b", "#27599b"];
+// They darken as the capacity grows, so that they keep their order in grey and to any eye.
+const COLOURS = ["#efbd2b", "#f28c38", "#e0585b", "#b93585", "#822a9e", "#47309c", "#12194f"];
 const NO_FIGURE = "#b9c1c9", INK = "#1c2733";
 const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 const HEADLINES = { firm: "Firm", pv: "PV", flexible: "Flexible" };
@@ -131,12 +132,12 @@ function draw() {
     pen.strokeStyle = colour;
     pen.stroke(lines);
   }
-  pen.fillStyle = INK;
-  pen.fillRect(spots[0][0] - radius - 4, spots[0][1] - radius - 4, 2 * radius + 8, 2 * radius + 8);
   for (const [colour, [, dots]] of paths) {
     pen.fillStyle = colour;
     pen.fill(dots);
   }
+  Object.assign(pen, { strokeStyle: "#0a8f6a", lineWidth: 2.5 });
+  pen.strokeRect(spots[0][0] - radius - 5, spots[0][1] - radius - 5, 2 * radius + 10, 2 * radius + 10);
   if (!shown.includes(chosen)) return;
   for (const [colour, lineWidth] of [["#fff", 5], [INK, 2]]) {
     Object.assign(pen, { strokeStyle: colour, lineWidth });

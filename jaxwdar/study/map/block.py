@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxwdar.grid import Unit
 from jaxwdar.study.map import schedule
+from jaxwdar.study.map.anchors import CapGroups
 from jaxwdar.study.map.capacities import BusCapacity, Figure
 from jaxwdar.study.map.criteria import joint_columns, place_of
 from jaxwdar.study.map.held_out import HeldOut
@@ -63,38 +64,52 @@ class Mapper:
     def _settled(
         self, sites: Sequence[Unit], ladders: list[Ladder], rows: list[list[SiteRow]]
     ) -> list[_Outcome]:
-        survey = self._survey
+        survey, acting = self._survey, self._survey.case.acting
         designed = [site_trials(survey, own, self._cell[survey.hours]) for own in rows]
-        counts = [len(names) for _, names in designed]
         trials = Trials.joined([own for own, _ in designed])
-        site, names = (
-            np.repeat(np.arange(len(sites)), counts),
-            np.concatenate([n for _, n in designed]),
-        )
+        names = np.concatenate([own for _, own in designed])
+        site = np.repeat(np.arange(len(sites)), [len(own) for _, own in designed])
         is_cap, kind = names == "cap", np.unique(names, return_inverse=True)[1]
         figure = np.where(is_cap, -1, site * (kind.max() + 1) + kind)
+        caps = np.flatnonzero(is_cap).reshape(len(sites), -1)
+        row = trials.number if acting else trials.value * len(survey.criteria) + trials.number
+        groups = [CapGroups(trials.kw[own], row[own]) for own in caps]
+        anchor = ~is_cap
+        anchor[caps] = [own.anchors() for own in groups]
+        nothing = np.zeros(len(site), bool)
+        breaks = Breaks(np.empty(len(site)), trials.number.copy(), trials.value.copy(), nothing)
+
+        def run(which: np.ndarray, kva: np.ndarray) -> None:
+            if which.any():
+                some = (site[which], trials.take(which), figure[which], (is_cap * kva[site])[which])
+                for whole, part in zip(breaks, settle(survey, sites, ladders, *some), strict=True):
+                    whole[which] = part
+
+        def correct(again: np.ndarray) -> None:
+            unusual = breaks.existing | (breaks.number < 0)
+            for k in np.flatnonzero(again):
+                own, small_kw = caps[k], ladders[k].kw[1]
+                breaks.kw[own] = groups[k].corrected(breaks.kw[own], unusual[own], small_kw, acting)
 
         def sizes(kw: np.ndarray) -> np.ndarray:
             if survey.case.inverter is None:
                 return np.zeros(len(sites))
-            found = [self._flexible(own)[1] for own in np.split(kw[is_cap], len(sites))]
-            return np.nan_to_num(found, posinf=0)
+            return np.nan_to_num([self._flexible(own)[1] for own in kw[caps]], posinf=0)
 
-        kva = sizes(trials.kw)
-        breaks = settle(survey, sites, ladders, site, trials, figure, is_cap * kva[site])
-        for _ in range(MOST_SIZINGS - 1):
+        again, wanted, kva = np.ones(len(sites), bool), np.ones(len(site), bool), sizes(trials.kw)
+        for _ in range(MOST_SIZINGS):
+            breaks.kw[wanted] = np.nan
+            run(wanted & anchor, kva)
+            correct(again)
+            run(np.isnan(breaks.kw), kva)
+            correct(again)
             before, kva = kva, sizes(breaks.kw)
-            if not (again := is_cap & (abs(kva - before) > KVA_ACCURACY * kva)[site]).any():
+            again = abs(kva - before) > KVA_ACCURACY * kva
+            if not (wanted := is_cap & again[site]).any():
                 break
-            some = trials._replace(kw=np.where(breaks.kw > 0, breaks.kw, trials.kw)).take(again)
-            better = settle(
-                survey, sites, ladders, site[again], some, figure[again], kva[site[again]]
-            )
-            for whole, part in zip(breaks, better, strict=True):
-                whole[again] = part
         return [
             _Outcome(trials.take(own), names[own], Breaks._make(part[own] for part in breaks))
-            for own in np.split(np.arange(len(site)), np.cumsum(counts)[:-1])
+            for own in np.split(np.arange(len(site)), np.flatnonzero(np.diff(site)) + 1)
         ]
 
     def _by_cell(self, values: np.ndarray, otherwise: float) -> np.ndarray:
@@ -137,7 +152,7 @@ class Mapper:
         if firm:
             figures["firm"] = min(firm, key=lambda figure: figure.kw)
         caps, flexible = self._flexible(breaks.kw[is_cap])
-        # Each cell's AC flow corrects the surrogate in that cell's held-out hours.
+        # The AC flow's correction of each cap holds for the held-out hours of its cell too.
         correction = self._by_cell((breaks.kw / trials.kw)[is_cap], 1.0)[self._cell]
         sun, tests = self._held_out.sun, {}
         if case.is_load and firm:
@@ -165,17 +180,20 @@ class Mapper:
             figures,
             flexible if np.isfinite(flexible) else None,
             caps.reshape(schedule.MONTHS, schedule.HOURS),
-            self._shares(site, rows, tests) if sun.size else {},
+            self._shares(site, rows, caps[self._cell], tests) if sun.size else {},
             *curtailed,
             self._note(ladder, outcome, figures),
         )
 
-    def _shares(self, site: Unit, rows: list[SiteRow], tests: dict[str, tuple]) -> dict[str, float]:
+    def _shares(
+        self, site: Unit, rows: list[SiteRow], cap_kw: np.ndarray, tests: dict[str, tuple]
+    ) -> dict[str, float]:
         """`tests` has each size, its held-out output, and the surrogate's correction."""
         held_out = self._held_out
         if self._survey.case.acting:
             return {
-                name: held_out.share_in_ac(site, kw, size) for name, (size, kw, _) in tests.items()
+                name: held_out.share_in_ac(site, kw, cap_kw, size)
+                for name, (size, kw, _) in tests.items()
             }
         allowed = held_out.allowed_kw(joint_rows(self._survey, rows))
         return {

@@ -11,8 +11,10 @@ from jaxwdar.study.map.settling import most_used
 from jaxwdar.study.map.survey import Survey
 
 # Acting taps answer the connection in steps that no surrogate follows, so the AC flow itself is
-# run, on this many random hours.
-SAMPLED_HOURS = 128
+# run, on random hours from a pool. The sites share the hours whose power is near their cap, but
+# each has no fewer than the least. A quarter as many others are run too.
+POOL_HOURS, NEAR_HOURS, LEAST_NEAR_HOURS = 1024, 2**14, 24
+NEAR = 0.8  # of the cap
 SAMPLE_SEED = 0
 
 
@@ -24,7 +26,7 @@ class HeldOut:
         test = case.samples.test
         self.sun = np.ones_like(test.eta) if case.is_load else test.eta
         if case.acting and self.sun.size:
-            count = min(SAMPLED_HOURS, self.sun.size)
+            count = min(POOL_HOURS, self.sun.size)
             chosen = np.random.default_rng(SAMPLE_SEED).choice(self.sun.size, count, replace=False)
             self._sampled = np.unravel_index(chosen, self.sun.shape)
             clock = case.samples.calendar.hour[self._sampled[1]]
@@ -38,15 +40,26 @@ class HeldOut:
             np.minimum(found, row.kw_at(row.effect.test, row.criterion.tolerance), out=found)
         return found
 
-    def share_in_ac(self, site: Unit, kw: Float[np.ndarray, "years hours"], kva: float) -> float:
-        """The share of the sampled hours that are violated, or have no solution, at `kw`."""
-        survey, before, power = self._survey, self._before, kw[self._sampled]
-        point, violated = np.arange(len(power)), 0
-        held = np.full(len(power), bool(survey.case.study.limit_change))
+    def share_in_ac(
+        self, site: Unit, kw: Float[np.ndarray, "years hours"], cap_kw: np.ndarray, kva: float
+    ) -> float:
+        """An estimate of the share of hours that are violated, or have no solution, at `kw`."""
+        survey, before, near = self._survey, self._before, kw >= NEAR * cap_kw
+        points, weights = [], []
+        most = max(NEAR_HOURS // len(survey.case.sites), LEAST_NEAR_HOURS)
+        for stratum, count in ((near & (kw > 0), most), (~near & (kw > 0), most // 4)):
+            points.append(own := np.flatnonzero(stratum[self._sampled])[:count])
+            weights.append(np.full(len(own), stratum.mean() / max(len(own), 1)))
+        point, weight, share = np.concatenate(points), np.concatenate(weights), 0.0
+        if not len(point):
+            return share
+        power, held = kw[self._sampled][point], np.full(len(point), survey.case.study.limit_change)
         for some, readings in survey.reader.after(
             [site], 0 * point, power, before, point, held, kva
         ):
             criteria = np.full(len(some), survey.joint)
-            used, _, _ = most_used(survey, readings, before.readings[some], criteria, slack=1)
-            violated += int((~(used <= 1)).sum())
-        return violated / len(power)
+            used, _, _ = most_used(
+                survey, readings, before.readings[point[some]], criteria, slack=1
+            )
+            share += float(weight[some] @ ~(used <= 1))
+        return share

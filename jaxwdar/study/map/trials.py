@@ -17,8 +17,8 @@ from jaxwdar.model import adversary
 from jaxwdar.study.map.rows import SiteRow
 from jaxwdar.study.map.survey import Survey
 
-# Hours that are settled for each figure. Acting taps make the surrogate a poorer guide.
-HOURS_HELD, HOURS_ACTING = 4, 16
+# Hours that are settled for each figure. Acting taps make the surrogate a poorer guide to voltages.
+HOURS, HOURS_ACTING = 3, 8
 FIRST_SUNNY_HOURS = 128
 # The adversary is consulted again while the size moves by more than this share.
 SIZE_ACCURACY = 0.02
@@ -67,7 +67,7 @@ def site_trials(
 
     There is one cap for each distinct `cell`, in rising order.
     """
-    count, top = HOURS_ACTING if survey.case.acting else HOURS_HELD, rows[0].kw[-1]
+    many, top = HOURS_ACTING if survey.case.acting else HOURS, rows[0].kw[-1]
     hourly = np.array([row.kw_at(row.effect.tail) for row in rows])
     joint = np.array([bool(joint_rows(survey, [row])) for row in rows])
     together = np.minimum(hourly[joint].min(axis=0), top)
@@ -78,7 +78,9 @@ def site_trials(
         own = np.array([row.criterion.column == column for row in rows])
         if own.any():
             least = hourly[own].min(axis=0)
-            hours = np.union1d(hourly[own].argmin(axis=1), _least(least, count))
+            hours = np.union1d(
+                hourly[own].argmin(axis=1), _least(least, many if column == "voltage" else HOURS)
+            )
             # Of a spare row, only the hours are used.
             own &= [not row.spare for row in rows]
             groups.append(
@@ -91,7 +93,7 @@ def site_trials(
     size = np.where(wanted, hourly.T[hours], np.inf).min(axis=1).clip(max=top)
     found = [_design(survey, rows, hours, wanted, np.repeat(bits, sizes), size, sunny=False)]
     if not survey.case.is_load:
-        hours, size = _sunny_hours(survey, joint_rows(survey, rows), together, count)
+        hours, size = _sunny_hours(survey, joint_rows(survey, rows), together, many)
         wanted, criteria = np.tile(joint, (len(hours), 1)), np.full(len(hours), survey.joint)
         found.append(_design(survey, rows, hours, wanted, criteria, size, sunny=True))
         names, sizes = [*names, "pv"], [*sizes, len(hours)]
