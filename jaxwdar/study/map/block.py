@@ -128,7 +128,12 @@ class Mapper:
     def _figure(self, outcome: _Outcome, name: str) -> tuple[Figure, int]:
         """The least of one figure's trials, and which that is."""
         survey, (trials, names, breaks) = self._survey, outcome
-        size = np.where(names == name, breaks.kw / trials.sun, np.inf)
+        own = names == name
+        if survey.case.acting and name == "voltage":
+            # The caps have met more teeth of the taps' sawtooth than this figure's own hours.
+            numbers = [k for k, one in enumerate(survey.criteria) if one.column == name]
+            own |= (names == "cap") & np.isin(breaks.number, numbers)
+        size = np.where(own, breaks.kw / trials.sun, np.inf)
         k = int(size.argmin())
         if breaks.number[k] < 0:
             return Figure(float(size[k])), k

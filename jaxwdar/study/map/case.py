@@ -15,7 +15,7 @@ from jaxwdar.study import feeders
 from jaxwdar.study.assessment import SYNTHETIC
 from jaxwdar.study.map.geography import on_earth
 from jaxwdar.study.settings import ASSESS_ONLY, SETTINGS, Study
-from jaxwdar.study.sources import is_problem
+from jaxwdar.study.sources import is_builtin, is_problem
 
 DEFAULTS = {
     "kind": "pv",
@@ -25,8 +25,9 @@ DEFAULTS = {
     "limit_change": False,
     "schedule": "month-hour",
 }
-# The reader does not run these controls, but the map's flow does.
-READ_ELSEWHERE = "Left out invcontrol"
+# Warnings of the readers that need not hold here: the map's flow runs these controls, and new load
+# on a feeder without PV has no use for the sun.
+CONTROL_WARNING, SUN_WARNING = "Left out invcontrol", "No solar data was given"
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +130,12 @@ def prepare_map(study: Study) -> MapCase:
         controls = controls.held()
     study = study.replace(regulators="acting" if controls.devices else "held")
 
-    told = samples.description
+    told, synthetic = samples.description, samples.synthetic
+    summaries, untrue = [told.solar, told.load, told.samples], [CONTROL_WARNING]
+    sunless = not any(load.kind == "pv" or load.sun_curve for load in feeder.loads)
+    if study.kind == "load" and study.pv is None and sunless and not is_builtin(study.source):
+        summaries, untrue, synthetic = summaries[1:], [*untrue, SUN_WARNING], False
+    warnings = (*feeder.warnings, *controls.notes, *told.warnings, *_curtailing(study, inverter))
     return MapCase(
         study,
         feeders.source_name(study, network),
@@ -138,19 +144,14 @@ def prepare_map(study: Study) -> MapCase:
         samples,
         controls,
         inverter,
-        synthetic=samples.synthetic or study.synthetic,
+        synthetic=synthetic or study.synthetic,
         notes=(
-            *(part["summary"] for part in (told.solar, told.load, told.samples) if part),
+            *(part["summary"] for part in summaries if part),
             *_assumptions(study, network, list(ignored)),
             *feeder.routine_notes,
             *told.notes,
         ),
-        warnings=(
-            *(text for text in feeder.warnings if not text.startswith(READ_ELSEWHERE)),
-            *controls.notes,
-            *told.warnings,
-            *_curtailing(study, inverter),
-        ),
+        warnings=tuple(text for text in warnings if not text.startswith(tuple(untrue))),
     )
 
 
