@@ -37,7 +37,10 @@ def cases(data: Path | None) -> dict[str, dict]:
     """The settings of each run, with its source among them."""
     found: dict[str, dict] = {"european-lv": {"source": "european-lv"}}
     if data is not None:
-        america = {"pv": data / "pv/nsrdb_richland_wa_1998_2022", "load": data / "load/iowa240_2017"}
+        america = {
+            "pv": data / "pv/nsrdb_richland_wa_1998_2022",
+            "load": data / "load/iowa240_2017",
+        }
         for name in ("iowa240", "ieee8500"):
             for regulators in ("held", "acting"):
                 own = {"source": data / "feeders" / name / "Master.dss", "regulators": regulators}
@@ -51,7 +54,9 @@ def whole_process(settings: dict, out: Path, flags: list[str]) -> Record:
     words += [f"--{key}={value}" for key, value in settings.items() if key != "source"]
     cold = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
     started = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "jaxwdar", "map", *words], env=cold, stdout=sys.stderr)
+    process = subprocess.Popen(
+        [sys.executable, "-m", "jaxwdar", "map", *words], env=cold, stdout=sys.stderr
+    )
     _, status, usage = os.wait4(process.pid, 0)
     seconds = time.perf_counter() - started
     if status:
@@ -85,7 +90,9 @@ class Bisection:
         while high > (1 + ACCURACY) * low and high > ACCURACY:
             kw = (low + high) / 2 if np.isfinite(high) else max(2 * low, FIRST_KW)
             hours = zip(self._extremes(kw), limits, strict=True)
-            holds = all(a <= top and b >= bottom and c <= full for (a, b, c), (top, bottom, full) in hours)
+            holds = all(
+                a <= top and b >= bottom and c <= full for (a, b, c), (top, bottom, full) in hours
+            )
             low, high = (kw, high) if holds else (low, kw)
         return low
 
@@ -122,7 +129,9 @@ class Bisection:
 
 def bisected(settings: dict, count: int) -> Record:
     case = prepare_map(load_study(**settings))
-    sites = [case.sites[k] for k in np.linspace(0, len(case.sites) - 1, count + 2)[1:-1].astype(int)]
+    sites = [
+        case.sites[k] for k in np.linspace(0, len(case.sites) - 1, count + 2)[1:-1].astype(int)
+    ]
     bisection, started = Bisection(case), time.process_time()
     sizes = {site.name: round(bisection.largest(site), 2) for site in sites}
     each = (time.process_time() - started) / count
@@ -135,7 +144,9 @@ def bisected(settings: dict, count: int) -> Record:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("data", type=Path, nargs="?", metavar="DATA")
     parser.add_argument("--only", nargs="+", metavar="NAME", help=", ".join(cases(Path())))
     parser.add_argument("--out", type=Path, default=Path("map-benchmark"))
@@ -147,7 +158,9 @@ def main() -> None:
         parser.error(f"{', '.join(unknown)}: choose from {', '.join(known)}, or give DATA")
     records = Records(args.out / "map.json")
     for name in args.only or known:
-        record = {"feeder": name} | whole_process(known[name], args.out / name, shlex.split(args.flags))
+        record = {"feeder": name} | whole_process(
+            known[name], args.out / name, shlex.split(args.flags)
+        )
         records.save(name, record | (bisected(known[name], args.bisect) if args.bisect else {}))
     print(table("The map, beside bisection in OpenDSS", list(records.found.values())))
 

@@ -139,12 +139,17 @@ def test_a_broken_limit_counts_only_where_it_is_made_worse(snapshot):
     pv, load = snapshot(line), snapshot(line, kind="load")
     assert len(pv.existing_violations) == 2 and "line.sa" in pv.existing_violations[1]
     assert pv["a"].kw("voltage") == approx(5000 + 1000 * MW_OHMS * 1.05 * 0.05 / 2, rel=1e-3)
+    rated = 200 * 12.47 * 3**0.5  # kW at 1 p.u.
+    assert pv["a"].kw("thermal") == approx(
+        5000 + rated * (1 + 2 * rated / 1000 / MW_OHMS), rel=1e-3
+    )
     assert pv.records()[0]["existing_violation"] == "not made worse"
     assert load["a"].kw("firm") < 10 and load["a"].figures["firm"].existing
     assert load.records()[0]["existing_violation"] == "sets voltage_kw thermal_kw firm_kw"
     assert not pv["a"].figures["thermal"].default_rating
 
 
+@pytest.mark.slow
 def test_a_fixed_power_factor_and_unbalance_agree_with_opendss(snapshot):
     found = snapshot(MESHED, buses="d,g.2", v_max=1.07, inverter="-0.9", limits="voltage,unbalance")
     # An inverter whose kVA is its kW gives 0.9 of that at full sun.
@@ -170,7 +175,7 @@ def test_a_volt_var_curve_agrees_with_its_closed_form(snapshot):
 def test_acting_taps_give_room_but_the_change_is_judged_before_they_move(snapshot):
     text = (
         LINE.format(r=2, x=1, amps=900, kw=300).replace("load.house bus1=a", "load.house bus1=c")
-        + "new transformer.reg buses=[a b] kvs=[12.47 12.47] kvas=[3e4 3e4] xhl=.01 %loadloss=.001\n"
+        + "new transformer.reg buses=[a b] kvs=[12.47 12.47] kvas=[3e4 3e4] xhl=.01 %rs=[0 0]\n"
         + "new regcontrol.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60\n"
         + "new line.bc bus1=b bus2=c r1=1 x1=.5 r0=1 x0=.5 c1=0 c0=0 length=1 normamps=900\n"
         + BASES
@@ -190,6 +195,7 @@ def test_acting_taps_give_room_but_the_change_is_judged_before_they_move(snapsho
     assert 1.05 - 0.00625 < highest(0.995 * acting["c"].kw("voltage")) <= 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["csiro-l", "ieee123"])
 def test_the_reference_maps(shared, name):
     folder, sun = shared / "reference" / "maps", shared / "field" / "sun" / "noon-60.csv"

@@ -19,11 +19,18 @@ from jaxwdar.grid.controls.naming import inverter_of
 from jaxwdar.report.map_page import map_page
 
 ODD_NAMES = ("</script><img src=x onerror=alert(1)>", "=1+1", "变压器 & \x07", "_" + "long" * 40)
-PLACES = {"grid": (0, 0), "busbar": (0, 0), "green": (200, 0), "mill": (400, 50), "farm": (200, 250)}
+PLACES = {
+    "grid": (0, 0),
+    "busbar": (0, 0),
+    "green": (200, 0),
+    "mill": (400, 50),
+    "farm": (200, 250),
+}
 DRIVE = """<pre id="measured"></pre><script>onload = async () => {
   const seen = [];
   for (const {contentDocument: page, contentWindow: frame} of document.querySelectorAll("iframe")) {
-    const $ = (id) => page.getElementById(id), canvas = $("feeder"), title = () => $("bus").firstChild.textContent;
+    const $ = (id) => page.getElementById(id), canvas = $("feeder");
+    const title = () => $("bus").firstChild.textContent;
     const act = async (id, value, event) => {
       $(id).value = value;
       $(id).dispatchEvent(event);
@@ -46,12 +53,14 @@ DRIVE = """<pre id="measured"></pre><script>onload = async () => {
       canvas.dispatchEvent(new PointerEvent(type, at));
       await null;
     };
-    for (const step of [["pointerdown", 0], ["pointermove", 70], ["pointerup", 70]]) await point(...step);
+    await point("pointerdown", 0);
+    for (const type of ["pointermove", "pointerup"]) await point(type, 70);
     frame.choose(JSON.parse($("data").text).buses[0]);
     for (const type of ["pointerdown", "pointerup"]) await point(type, 70);
     page.querySelectorAll("details").forEach((part) => part.open = true);
-    seen.push({...found, pictures: new Set(found.pictures).size, clicked: title(), panel: $("bus").innerText,
-      caps: [...page.querySelectorAll(".cap")].map((cell) => cell.title), images: page.images.length,
+    seen.push({...found, pictures: new Set(found.pictures).size, clicked: title(),
+      panel: $("bus").innerText, images: page.images.length,
+      caps: [...page.querySelectorAll(".cap")].map((cell) => cell.title),
       width: Math.max(found.width, page.documentElement.scrollWidth), canvas: box.width});
   }
   measured.textContent = JSON.stringify(seen);
@@ -67,10 +76,12 @@ def with_places(village, folder, east=0, north=0):
     lines = [f"setbusxy {bus} {x + east} {y + north}" for bus, (x, y) in PLACES.items()]
     text = "\n".join([(village.parent / "Master.dss").read_text(), *lines])
     (folder / "placed.dss").write_text(text)
-    return jaxwdar.load_study(village, source=folder / "placed.dss", buses="mill,farm")
+    return jaxwdar.load_study(village).replace(source=folder / "placed.dss", buses="mill,farm")
 
 
-def test_the_command_writes_a_folder_that_repeats_itself(village, village_map, tmp_path, monkeypatch, capsys):
+def test_the_command_writes_a_folder_that_repeats_itself(
+    village, village_map, tmp_path, monkeypatch, capsys
+):
     monkeypatch.chdir(tmp_path)
     assert main(["map", str(village), "--max-kw", "1"]) == 0
     printed, table = capsys.readouterr().out, rows("results/map.csv")
@@ -92,7 +103,9 @@ def test_the_command_writes_a_folder_that_repeats_itself(village, village_map, t
 def test_only_a_known_reference_system_gives_longitude_and_latitude(village, tmp_path):
     study = with_places(village, tmp_path, 500_000, 0)
     local = jaxwdar.map(study)
-    placed = replace(local, case=replace(local.case, study=local.case.study.replace(crs="EPSG:32631")))
+    placed = replace(
+        local, case=replace(local.case, study=local.case.study.replace(crs="EPSG:32631"))
+    )
     own, earth = (
         json.loads((jaxwdar.save_results(found, tmp_path / "out") / "map.geojson").read_text())
         for found in (local, placed)
@@ -130,7 +143,9 @@ def test_bad_settings_are_named(village, settings, complaint):
 def test_a_curve_file(tmp_path):
     path = tmp_path / "curve.toml"
     path.write_text("volt_var = [[1.02, 0], [1.08, -0.44]]\nvar_range = [-0.3, 0.3]")
-    assert inverter_of(str(path)) == grid.Inverter(((1.02, 0), (1.08, -0.44)), var_range=(-0.3, 0.3))
+    assert inverter_of(str(path)) == grid.Inverter(
+        ((1.02, 0), (1.08, -0.44)), var_range=(-0.3, 0.3)
+    )
     for text, complaint in {
         "volt_var = [[230, 0], [253, -0.4]]": "in p.u.",
         "volt_var = 3": "a list of points",
@@ -154,19 +169,29 @@ def large(found, count=5000):
         buses[name] = replace(feeder.buses["farm"], name=name, xy=(k // 70 * 10.0, k % 70 * 10.0))
         if k:
             branches.append(grid.Branch(f"line.{k}", names[k - (1 if k % 70 else 70)], name))
-        figures = {key: replace(one, kw=1 + k % (50 + len(key))) for key, one in model.figures.items()}
+        figures = {
+            key: replace(one, kw=1 + k % (50 + len(key))) for key, one in model.figures.items()
+        }
         figures["voltage"] = replace(figures["voltage"], element=ODD_NAMES[0])
         entries.append(replace(model, name=name, bus=name, connection=name, figures=figures))
     feeder = replace(feeder, buses=buses, branches=tuple(branches), source_bus=names[0])
-    case = replace(found.case, name=ODD_NAMES[0], network=replace(found.case.network, feeder=feeder))
+    case = replace(
+        found.case, name=ODD_NAMES[0], network=replace(found.case.network, feeder=feeder)
+    )
     return replace(found, case=case, buses=tuple(entries))
 
 
 def test_names_stay_text_in_the_tables(village_map, tmp_path):
     folder = jaxwdar.save_results(large(village_map, 6), tmp_path / "out")
-    assert [rows(folder / name)[k]["bus"] for name, k in (("map.csv", 1), ("schedules.csv", 12))] == ["'=1+1"] * 2
+    assert [
+        rows(folder / name)[k]["bus"] for name, k in (("map.csv", 1), ("schedules.csv", 12))
+    ] == ["'=1+1"] * 2
     page = (folder / "report.html").read_text("utf-8")
-    assert "<img" not in page and page.count("</script>") == 2 and "//" not in re.sub(r"(?s)<script>.*", "", page)
+    assert (
+        "<img" not in page
+        and page.count("</script>") == 2
+        and "//" not in re.sub(r"(?s)<script>.*", "", page)
+    )
 
 
 @pytest.mark.skipif(browser.CHROMIUM is None, reason="Chromium is not installed")

@@ -36,9 +36,13 @@ def test_every_hour_holds_and_one_in_each_cell_is_at_its_limit(village, kind, be
     assert not found.existing_violations
     for bus in found.buses:
         cap = bus.caps_kw.ravel()[cell]
-        under, over = (cvar(excess(found, bus.name, f * cap, train.load), beta) for f in (0.99, 1.02))
+        under, over = (
+            cvar(excess(found, bus.name, f * cap, train.load), beta) for f in (0.99, 1.02)
+        )
         assert under.max() < 0 and set(cell[over > 0]) == set(cell)
-        sun, later = (np.ones_like(part.eta) if kind == "load" else part.eta for part in (train, test))
+        sun, later = (
+            np.ones_like(part.eta) if kind == "load" else part.eta for part in (train, test)
+        )
         if kind == "pv":
             for factor in (0.995, 1.005):
                 risk = cvar(excess(found, bus.name, factor * bus.kw("pv") * sun, train.load), beta)
@@ -51,8 +55,10 @@ def test_every_hour_holds_and_one_in_each_cell_is_at_its_limit(village, kind, be
         assert bus.curtailed_share == approx(1 - output.sum() / (bus.flexible_kw * later.sum()))
         for name, share in bus.violation_shares.items():
             kw = output if name == "flexible" else bus.kw(name) * later
-            true = (excess(found, bus.name, kw, test.load) > 2.1e-4).mean()
-            assert share == approx(true, rel=0.15, abs=5e-4)
+            least, most = (
+                (excess(found, bus.name, f * kw, test.load) > 2e-4).mean() for f in (0.995, 1.005)
+            )
+            assert least <= share <= most
 
 
 @pytest.mark.slow

@@ -126,7 +126,7 @@ def settle(
         named = close | broken
         found.number[live[named]] = np.where(failed, NO_SOLUTION, number[first])[named]
         found.value[live[named]] = value[first][named]
-        found.existing[live[named]] = (room[first] <= 1.001 * tolerance[number[first]])[named]
+        found.existing[live[named]] = (room[first] == tolerance[number[first]])[named]
         found.number[live[open_ended]] = NO_LIMIT
         found.kw[live] = np.where(close, np.clip(estimate, low[live], high[live]), low[live])
 
@@ -172,9 +172,12 @@ def _two_rows(
         at = (np.arange(len(some)), value[:, some])
         change[:, some] = readings[at] - start[at]
     start = before.readings[point, value].astype(float)
-    margin = np.where((number == number[0]) & (value == value[0]), trials.margin, 0)
+    leading = (number == number[0]) & (value == value[0])
     for k, criterion in enumerate(survey.criteria):
-        room[number == k] = criterion.room(criterion.excess(start) + margin)[number == k]
+        excess = criterion.excess(start) + leading * trials.margin
+        # An overload in one direction excuses none in the other.
+        own = np.where(leading & trials.turned, -excess, criterion.room(excess))
+        room[number == k] = own[number == k]
     return number, value, change, room
 
 

@@ -44,6 +44,8 @@ class Trials(NamedTuple):
     value: Int[np.ndarray, " trials"]
     """The leading row's index in a reading."""
     margin: Float[np.ndarray, " trials"]
+    turned: Bool[np.ndarray, " trials"]
+    """The leading row is a current that the connection reverses."""
     kw: Float[np.ndarray, " trials"]
     """The surrogate's estimate of the most power."""
 
@@ -173,7 +175,9 @@ def _design(
     moved = effect[each, sample, leading] + margin
     kw = np.array([row.kw_at(moved) for row in rows])[leading, each].clip(max=rows[0].kw[-1])
     number, value = np.array([(row.number, row.key[0]) for row in rows])[leading].T
-    found = Trials(hours, sample, tail_sun, criteria, number, value, margin, kw)
+    zero = np.array([-row.criterion.bound if row.criterion.phasor else -np.inf for row in rows])
+    turned = excess[each, sample, leading] < zero[leading]
+    found = Trials(hours, sample, tail_sun, criteria, number, value, margin, turned, kw)
 
     # With one row and constant power, the margin is the same at every size.
     again = (abs(kw / tail_sun / size - 1) > SIZE_ACCURACY) & (sunny | (wanted.sum(axis=1) > 1))
