@@ -172,7 +172,7 @@ class Benchmark:
         return self._growth("ieee37", "samples", hours=self.sizes.fixed_hours)
 
     def voltages(self) -> Iterator[Record]:
-        """Growth in watched voltages, IEEE 37"""
+        """Growth in monitored voltages, IEEE 37"""
         return self._growth("ieee37", "voltages", hours=self.sizes.fixed_hours)
 
     def units(self) -> Iterator[Record]:

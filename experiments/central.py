@@ -7,9 +7,9 @@ import cvxpy as cp
 import numpy as np
 
 from experiments.highs_cuts import solve_with_cuts
+from experiments.oracles.explicit import Model
 from experiments.records import Record
 from jaxwdar import Params, Problem
-from tests.oracles.explicit import Model
 
 BACKEND = cp.SCIPY_CANON_BACKEND
 

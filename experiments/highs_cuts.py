@@ -12,9 +12,9 @@ import highspy
 import numpy as np
 from scipy.sparse import csr_array
 
+from experiments.oracles.terms import network_rows, ownership, polygon
 from experiments.records import Record
 from jaxwdar import Params, Problem
-from tests.oracles.terms import network_rows, ownership, polygon
 
 # Half the audit's limit on voltage: at the limit itself the energy is over 0.1 % too high.
 VOLTAGE_TOLERANCE = 1e-4

@@ -21,7 +21,7 @@ from jaxwdar.model.arrays import Array, Scalar, divide, select
 MOST_FILLING_PASSES = 50
 MOST_PRICE_TRIALS = 60
 MANY_ROWS = 256  # more than these are written out in batches of half as many …
-LEADING_ROWS = 48  # … and this many are kept, beside each sample's worst
+LEADING_ROWS = 96  # … and this many are kept, beside each sample's worst
 
 
 class Losses(NamedTuple):

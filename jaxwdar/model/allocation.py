@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import Array, Scalar, is_traced
@@ -54,10 +54,10 @@ def nearest_allowed(
     return ratio * jnp.clip(size, *size_range(ratio, g_min, g_max))
 
 
-def is_possible(problem: Problem, params: Params) -> Array:
+def is_possible(problem: Problem, params: Params) -> Bool[Array, ""]:
     """Whether some capacities meet the bounds and the allocation; this works on traced values."""
     ratio = size_ratio(problem, params)
-    ordered = (problem.g_min >= 0).all() & (problem.g_min <= problem.g_max).all()
+    ordered = jnp.all((problem.g_min >= 0) & (problem.g_min <= problem.g_max))
     if ratio is None:
         return ordered
     low, high = size_range(ratio, problem.g_min, problem.g_max)

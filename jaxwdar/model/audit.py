@@ -140,7 +140,7 @@ def _hard_violation(problem: Problem, params: Params, policy: Policy) -> Array:
     capacity = policy.capacity_kw[None]
     sun = Box.around(problem.eta[..., None])
     load = Box.around(own_load(problem.load, problem.unit_load))
-    cos, sin, reach = inverter_polygon(problem.inscribed)
+    cos, sin, apothem = inverter_polygon(problem.inscribed)
     nominal = own_load(problem.load_nominal, problem.unit_load)[None]
     breaches = []
     for eta in (sun.low, sun.high):
@@ -149,7 +149,7 @@ def _hard_violation(problem: Problem, params: Params, policy: Policy) -> Array:
             curtailed = policy.curtailment(*deviations)
             p, q = eta * capacity - curtailed, policy.reactive(*deviations)
             breaches += [-curtailed, -p]
-            breaches += [c * p + s * q - reach * capacity for c, s in zip(cos, sin, strict=True)]
+            breaches += [c * p + s * q - apothem * capacity for c, s in zip(cos, sin, strict=True)]
     by_load = [policy.alpha_p_d, policy.alpha_q_d]
     slopes = [policy.alpha_p_g, policy.alpha_q_g, *(s * nominal for s in by_load)]
     breaches += [-slope if params.has_recourse else jnp.abs(slope) for slope in slopes]
@@ -176,7 +176,7 @@ def network_risk(
     monitored = Monitored.of(rows_per_nominal(problem, params), own, params.norm)
     nominal, capacity = own_load(problem.load_nominal, own), policy.capacity_kw
 
-    def one_hour(inputs: tuple[Hours, tuple]) -> Array:
+    def one_hour(inputs: tuple[Hours, tuple]) -> Scalar:
         hour, rule = inputs[0], Policy(capacity, *inputs[1])
         from_forecast = -hour.samples.mean(0) * hour.half
         shift = (from_forecast[0], own_load(from_forecast[1:], own) * nominal)

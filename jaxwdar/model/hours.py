@@ -66,12 +66,15 @@ class Monitored(NamedTuple):
     load_size: Float[Array, "rows loads"]  # the magnitudes of the slopes …
     unit_size: Float[Array, "rows 2*units"]
     steepest: Float[Array, " rows"]  # the λ above which the row moves no load
+    nearest: Int[Array, " rows"]  # the unit that moves it most
 
     @staticmethod
     def of(rows: Rows, unit_load: Int[Array, " units"], norm: str) -> "Monitored":
         size = jnp.abs(rows.load)
         steepest = size.max(1, initial=0) if norm == "l1" else adversary.length(size, norm)
-        return Monitored(rows, unit_load, size, jnp.abs(jnp.hstack([rows.p, rows.q])), steepest)
+        nearest = adversary.place_of_largest(rows.p**2 + rows.q**2, 1)
+        by_unit = jnp.abs(jnp.hstack([rows.p, rows.q]))
+        return Monitored(rows, unit_load, size, by_unit, steepest, nearest)
 
     def block(self, samples: int, more_rows: int = 0) -> int:
         """How many hours the adversary looks at together, if it writes out `more_rows` too."""

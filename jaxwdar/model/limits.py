@@ -5,6 +5,7 @@ import math
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxwdar.model.arrays import Array
 from jaxwdar.model.params import Params
@@ -16,10 +17,10 @@ FACETS = 16  # 2e in (10)
 class Rows(eqx.Module):
     """`Z = constant + p·p + q·q + load·load ≤ 0`, before the problem's hourly offsets."""
 
-    constant: Array  # K
-    p: Array  # K × n
-    q: Array  # K × n
-    load: Array  # K × L
+    constant: Float[Array, " rows"]
+    p: Float[Array, "rows units"]
+    q: Float[Array, "rows units"]
+    load: Float[Array, "rows loads"]
 
 
 def limit_rows(problem: Problem, params: Params) -> Rows:
@@ -36,14 +37,18 @@ def limit_rows(problem: Problem, params: Params) -> Rows:
     )
 
 
-def by_the_sun(row_sun: Array | None, row_bend: Array | None, eta: Array) -> tuple[Array, Array]:
+def by_the_sun(
+    row_sun: Float[Array, "*#batch"] | None,
+    row_bend: Float[Array, "*#batch"] | None,
+    eta: Float[Array, "*#batch"],
+) -> tuple[Array, Array]:
     """What `row_sun·η + row_bend·η²` adds to the rows at `eta`, and its slope there."""
     line, bend = (0.0 if part is None else part for part in (row_sun, row_bend))
     return (line + bend * eta) * eta, line + 2 * bend * eta
 
 
 def inverter_polygon(inscribed: bool) -> tuple[np.ndarray, np.ndarray, float]:
-    """`(cos, sin, reach)` of the facets `cos·p + sin·q ≤ reach·G` of (10) on the side `p ≥ 0`.
+    """`(cos, sin, apothem)` of the facets `cos·p + sin·q ≤ apothem·G` of (10) on the side `p ≥ 0`.
 
     The paper's polygon touches the circle from outside; the inscribed one is turned by half a
     facet, which puts a vertex at unity power factor.

@@ -42,9 +42,17 @@ def _real(value: Any) -> Any:
 class Params(eqx.Module):
     """What the planner chooses. The numbers are traced: changing one recompiles nothing.
 
-    `epsilon` is the Wasserstein radius, `beta` the risk level, `gamma` the share of its available
-    energy that a unit may curtail, and `v_min`, `v_max` the voltage limits in p.u.
-    `beta_curtailment` gives the curtailment budget a risk level of its own.
+    Attributes:
+        epsilon: The Wasserstein radius: how far the true weather may be from the samples.
+        beta: The risk level, in (0, 1]. The limits hold on average over this worst share of years.
+        gamma: The share of its available energy that a unit may curtail.
+        v_min: The lower voltage limit, p.u.
+        v_max: The upper voltage limit, p.u.
+        beta_curtailment: A risk level for the curtailment budget, if it is not to be `beta`.
+        approach: `wdar`, `robust`, `static`, `passive` or `deterministic`.
+        norm: The distance between two outcomes, `l1` or `l2`.
+        master: `separable` for a worst case of each unit's year, or `joint` for one of all.
+        allocation: `max-energy` for free capacities, `equal`, or `proportional` to the own load.
     """
 
     epsilon: float = eqx.field(default=0.01, converter=_real)

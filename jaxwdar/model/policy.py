@@ -3,6 +3,7 @@
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxwdar.model.arrays import Array
 from jaxwdar.model.box import own_load
@@ -10,23 +11,32 @@ from jaxwdar.model.problem import Problem
 
 
 class Policy(eqx.Module):
-    """Each unit's capacity (n) and its response in each hour (T × n), in kW and kvar.
+    """Each unit's capacity and its response in each hour.
 
     With `Δη` and `Δp` the deviations of the sun and of the unit's own load from the forecast:
 
         curtailment = p_cur0 + alpha_p_g Δη − alpha_p_d Δp
         q           = q0     − alpha_q_g Δη + alpha_q_d Δp
+
+    Attributes:
+        capacity_kw: Each unit's capacity, kW.
+        p_cur0: Its curtailment at the forecast, kW.
+        q0: Its injected reactive power at the forecast, kvar.
+        alpha_p_g: The gain of curtailment in the sun, kW per unit of `η`.
+        alpha_p_d: That in the unit's own load, kW per kW.
+        alpha_q_g: The gain of reactive power in the sun, kvar per unit of `η`.
+        alpha_q_d: That in the unit's own load, kvar per kW.
     """
 
-    capacity_kw: Array
-    p_cur0: Array
-    q0: Array
-    alpha_p_g: Array
-    alpha_p_d: Array
-    alpha_q_g: Array
-    alpha_q_d: Array
+    capacity_kw: Float[Array, " units"]
+    p_cur0: Float[Array, "hours units"]
+    q0: Float[Array, "hours units"]
+    alpha_p_g: Float[Array, "hours units"]
+    alpha_p_d: Float[Array, "hours units"]
+    alpha_q_g: Float[Array, "hours units"]
+    alpha_q_d: Float[Array, "hours units"]
 
-    def take_hours(self, hours: Array) -> "Policy":
+    def take_hours(self, hours: Int[Array, " chosen"] | slice) -> "Policy":
         """The same policy in some of its hours."""
         return jax.tree.map(lambda a: np.asarray(a)[hours if a.ndim == 2 else ...], self)
 
@@ -47,4 +57,4 @@ def output_at(
     sun = (eta - np.asarray(problem.eta).mean(axis=0)[hour])[:, None]
     demand = own_load(load - np.asarray(problem.load).mean(axis=0)[hour], problem.unit_load)
     p = eta[:, None] * rule.capacity_kw - rule.curtailment(sun, demand)
-    return p, rule.reactive(sun, demand)
+    return np.asarray(p), np.asarray(rule.reactive(sun, demand))

@@ -21,7 +21,7 @@ def _array(value: Any) -> Any:
 
 
 class Problem(eqx.Module):
-    """`n` units, `L` loads, `m` watched voltages, `r` further limits, `T` hours, `N` samples.
+    """`n` units, `L` loads, `m` monitored voltages, `r` further limits, `T` hours, `N` samples.
 
     Squared voltages are `u0 + du_dp·p + du_dq·q + du_dload·load`, with powers in kW and kvar.
     Any other limit is a row `z0 + dz_dp·p + dz_dq·q + dz_dload·load ≤ 0`, scaled to be comparable
@@ -29,6 +29,22 @@ class Problem(eqx.Module):
     limits, further limits. `row_offset + row_sun·η + row_bend·η²` is added to each, hour by hour;
     the AC correction and the allowance for existing violations use that. Under the allocations
     `equal` and `proportional`, `size_ratio` replaces the rule's own ratios between the capacities.
+
+    `Problem.load(path)` reads a problem file, and `save` writes one.
+
+    Attributes:
+        du_dp: Squared p.u. per kW injected.
+        du_dq: Squared p.u. per kvar injected.
+        du_dload: Squared p.u. per kW consumed, at the load's power factor.
+        u0: The squared voltages with no load and no PV.
+        eta: Output per installed kW. Every sample is a training sample.
+        load: kW.
+        load_nominal: Each load's nominal power in kW, by which distance is measured.
+        unit_load: The index of each unit's own load, or −1 for none.
+        g_min: Each unit's least capacity, kW.
+        g_max: Its greatest.
+        duration: The hours that each time step stands for; 1 if absent.
+        inscribed: Whether the inverter's polygon lies inside its circle, and not around it.
     """
 
     du_dp: Float[np.ndarray, "voltages units"] = eqx.field(converter=_array)

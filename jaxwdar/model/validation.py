@@ -88,7 +88,7 @@ def _check_shapes(arrays: Mapping[str, Array], source: str) -> dict[str, int]:
         if sizes[axis] == 0:
             raise InputError(f"{source}: {origin[axis]} has no {axis}. Give at least one.")
     if sizes["voltages"] + sizes.get("limits", 0) == 0:
-        raise InputError(f"{source}: 'du_dp' has no voltages to watch. Give at least one.")
+        raise InputError(f"{source}: 'du_dp' has no voltages to monitor. Give at least one.")
     return sizes
 
 

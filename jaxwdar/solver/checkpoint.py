@@ -25,7 +25,7 @@ class Checkpoint:
 
     def __init__(self, path: Path, inputs: Any, form: Form) -> None:
         self.path, self.form = Path(path), form
-        # The buffer of cuts may grow during the solve, and the hours may be shared differently.
+        # The pool of cuts may grow during the solve, and the hours may be shared differently.
         digest = hashlib.sha256(repr(form._replace(cuts=0, devices=0)).encode())
         for place, leaf in jax.tree.leaves_with_path(inputs):
             array = np.ascontiguousarray(leaf)

@@ -60,7 +60,7 @@ class Common(NamedTuple):
     def monitored(self, form: Form) -> Monitored:
         return Monitored.of(self.rows, self.unit_load, form.norm)
 
-    def allowed(self, capacity: Array, weight: Array | float = 1.0) -> Array:
+    def allowed(self, capacity: Float[Array, " units"], weight: Array | float = 1.0) -> Array:
         """The nearest capacities that the bounds and the allocation allow."""
         return nearest_allowed(capacity, self.ratio, self.g_min, self.g_max, weight)
 
@@ -84,7 +84,8 @@ def choose_form(problem: Problem, params: Params, options: Options) -> Form:
     tail = (
         0 if is_traced(params.beta) else round(float(params.beta) * samples / TAIL_STEP) * TAIL_STEP
     )
-    usual = max(settings.CUTS_PER_VARIABLE * free, samples + settings.SPARE_CUTS) + tail
+    rated = 0 if problem.z0 is None else settings.RATING_CUTS * units
+    usual = max(settings.CUTS_PER_VARIABLE * free, samples + max(settings.SPARE_CUTS, rated)) + tail
     roomy = problem.n_hours * most * free <= settings.ROOMY_ELEMENTS
     return Form(
         approach=params.approach,
@@ -149,8 +150,10 @@ def cast(tree: Any, dtype: Any) -> Any:
     return jax.tree.map(convert, tree)
 
 
-def own(coordinates: Array, network: Common | Monitored) -> Array:
-    """Each unit's own load (… × n) out of an array over the `D` coordinates."""
+def own(
+    coordinates: Float[Array, "*batch coordinates"], network: Common | Monitored
+) -> Float[Array, "*batch units"]:
+    """Each unit's own load out of an array over all coordinates."""
     return own_load(coordinates[..., 1:], network.unit_load)
 
 
@@ -160,7 +163,7 @@ def has_width(data: Data, form: Form) -> tuple[Array, Array]:
     return half[:, :1] > 0, (own(half, data.network) > 0) & form.has_recourse
 
 
-def excess_weight(beta: Array, samples: int) -> Array:
+def excess_weight(beta: Scalar, samples: int) -> Array:
     """The weight of each `s_i` in (35). Above 1 it changes nothing but the conditioning."""
     return jnp.minimum(1 / (beta * samples), 1)
 

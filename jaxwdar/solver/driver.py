@@ -1,4 +1,4 @@
-"""The outer loop: rounds until the evidence suffices, then the finish and the audit.
+"""The outer loop: cut iterations until the residuals are small, then the polish and the audit.
 
 The same loop runs on the host, between jitted rounds, or wholly inside a caller's `jit`.
 """
@@ -65,8 +65,8 @@ def advance(
     axes = states.HOUR_AXES
     everywhere = devices.across(one_round, (DATA_AXES, axes, 0, None), (axes, 0, None), form)
     standing = loop.monitor.standing(limits)
-    state, workspace, evidence = everywhere(data, loop.state, workspace, standing)
-    monitor = stopping.update(loop.monitor, evidence, state.iteration, limits, form)
+    state, workspace, residuals = everywhere(data, loop.state, workspace, standing)
+    monitor = stopping.update(loop.monitor, residuals, state.iteration, limits, form)
     return Loop(state, monitor), workspace
 
 
@@ -199,7 +199,7 @@ def _rounds(
         loop, workspace = advance(data, loop, workspace, limits, form)
         if progress is not None:
             iteration, *figures = jax.device_get(loop.monitor.latest).tolist()
-            progress(Progress(int(iteration), *figures))
+            progress(Progress._make([int(iteration), *figures]))
         if saved is not None:
             saved.write_if_due(loop)
     return devices.collect(loop, form)

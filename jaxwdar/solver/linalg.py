@@ -8,24 +8,25 @@ factorised one after another, and everything else is a matrix product.
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from jaxwdar.model.arrays import Array
 
 SQUARINGS = 6
 
 
-def _inverse_root(matrix: Array) -> Array:
+def _inverse_root(matrix: Float[Array, "size size"]) -> Array:
     lower = jnp.linalg.cholesky(matrix, symmetrize_input=False)
     return solve_triangular(lower, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
 
 
-def inverse_root(matrix: Array) -> Array:
+def inverse_root(matrix: Float[Array, "size size"]) -> Array:
     """`R` with `RᵀR` the inverse of a positive definite matrix."""
     one_by_one = jax.custom_batching.sequential_vmap(_inverse_root)
     return jax.lax.platform_dependent(matrix, cpu=one_by_one, default=_inverse_root)
 
 
-def largest_eigenvalue(matrix: Array) -> Array:
+def largest_eigenvalue(matrix: Float[Array, "size size"]) -> Array:
     """A close upper bound for a positive semidefinite matrix: `tr(M⁶⁴)^(1/64)`."""
 
     def square(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

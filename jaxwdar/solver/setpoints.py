@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxwdar.model.arrays import Array
 
@@ -21,18 +22,21 @@ CORNERS = np.array([[1, -1, -1], [1, -1, 1], [1, 1, -1], [1, 1, 1]])  # rows of 
 class Setpoints(NamedTuple):
     """Real and reactive output at the centre of the box, and their change to its edges."""
 
-    p: Array
-    q: Array
+    p: Float[Array, "*units 3 last"]
+    q: Float[Array, "*units 3 last"]
 
 
-def mix(matrix: np.ndarray, array: Array) -> Array:
+def mix(
+    matrix: Int[np.ndarray, "new old"], array: Float[Array, "*lead old hours"]
+) -> Float[Array, "*lead new hours"]:
     """A small constant matrix applied along the axis before the hours, as elementwise work."""
     lead = (1,) * (array.ndim - 2)
-    return sum(
+    first, *others = (
         column.astype(array.dtype).reshape(*lead, -1, 1) * array[..., k : k + 1, :]
         for k, column in enumerate(matrix.T)
         if column.any()
     )
+    return sum(others, first)
 
 
 def by_hour(x: Setpoints) -> Setpoints:

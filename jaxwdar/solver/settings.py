@@ -18,7 +18,7 @@ class Options:
     """How hard to solve, and where.
 
     `tolerance` scales every limit of "solved": 0.1 is ten times tighter. `cuts` is the size of
-    each hour's buffer of scenario cuts, by default chosen from the problem. `devices` is the
+    each hour's pool of scenario cuts, by default chosen from the problem. `devices` is the
     number of JAX devices that share the hours. `continued` says that a warm start solves nearly
     the same problem, so that a capacity which stays where it was needs less watching.
     """
@@ -44,7 +44,7 @@ class Options:
 # --- The iteration
 ROUND = 50  # steps between the adversary's turns, each followed by a factorisation
 REFLECTION = 1.9  # 1 is plain ADMM, 2 is Peaceman-Rachford
-ANCHOR_PULL = 0.33  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
+ANCHOR_WEIGHT = 0.33  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
 RESTART_SHARE = 0.3  # restart when an epoch is this share of the run …
 LONGEST_EPOCH = 800  # … or this long
 SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
@@ -53,20 +53,18 @@ LEAST_HEADROOM = 0.03  # that a row is taken to have, in judging how large a uni
 START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
 
 # --- The metric. Shares are of the penalty on the corners of the box.
-PENALTY = 30.0  # times (1 + budget price) ** PRICE_POWER, over the unit's size
-PRICE_POWER = 0.6
+PENALTY = 30.0  # times (1 + budget price) ** BUDGET_POWER, over the unit's size
+BUDGET_POWER = 0.3
 CAPACITY_WEIGHT = 0.08  # of G against p and q
 SIGN_SHARE = 0.4
 BUDGET_SHARE = 0.9
-MOVE_SHARE = 0.8  # times the root of the part of the year that the adversary moves
+SUPPORT_SHARE = 0.8  # times the root of the part of the year that the adversary moves
 OBJECTIVE_PRICE_SHARE = 0.8
 LEAST_MOVE = 0.03
 LEAST_WIDTH = 1e-3  # of the box, so that the prices of distance can fall where it has none
-MOVE_INERTIA = 8.0  # of the budget's m, which mostly rests at zero
-SAMPLE_ROW_WEIGHT = 1.2  # of the budget's sample rows against its risk row
-THRESHOLD_STEP = 0.8  # of the budget's τ …
-EXCESS_STEP = 0.25  # … its s …
-PRICE_STEP = 0.25  # … and its λ, against the squared norms of their rows
+SUPPORT_INERTIA = 8.0  # of the budget's m, which mostly rests at zero
+MOST_RESTING = 30.0  # times more, where the budget leaves the hour out
+RISK_STEP = 0.25  # of the budget's s and λ, against the squared norms of their rows
 LEAST_SPREAD = 0.01  # stands in for the sample rows' norm when the samples do not differ
 NEW_STIFFNESS = 2.0  # a cut's penalty times its squared norm, at first
 ACTIVE_GROWTH = 1.5  # it grows by this factor in each round that finds the cut active …
@@ -96,10 +94,10 @@ CLOSING_EPOCH = 200  # … this often
 PENALTY_RANGE = (1.0, 1e7)
 SMALLEST_SIZE = 0.3  # of the unit's share of the capacity, were it split by `size_alone`
 QUIET_HOUR = 0.25  # the force assumed in an hour where no limit binds
-HOUR_POWER = 0.5
 
 # --- Cuts
 CUTS_PER_VARIABLE = 0.6  # the size of an hour's pool, at first
+RATING_CUTS = 5  # or this many for each unit, if ratings may hem each in
 SPARE_CUTS = 12
 ROOMY_ELEMENTS = 2**19  # a problem this small gets a pool that no vertex can overfill
 WIDTHS = 4  # an hour's QP takes one to four quarters of its pool …
@@ -108,24 +106,22 @@ SLACK_ROOM = 1.5  # the width of an hour's QP, over its active and assured cuts
 NEW_CUTS_SHARE = 1 / 4  # of the pool, in a round …
 ASSURED_SHARE = 1 / 12  # … and of those that may displace active ones
 FIRST_CHOICE = 20.0  # the priority of the tail's cuts, and of those that move one more load
-SECOND_CHOICE = 0.5  # that of other samples' cuts
+REPEAT_CHOICE = 0.3  # the factor on it for each better cut that says much the same
 IDLE_ROUNDS = 3  # an hour with no risk and no active cut for this long is screened out
-CROWDED_ROUNDS = 5  # a buffer that is full of active cuts for this long is enlarged …
+CROWDED_ROUNDS = 5  # a pool that is full of active cuts for this long is enlarged …
 GROWTH = 1.5  # … by this factor …
 MOST_CUTS = 4  # … up to this many for each variable of the hour
-CRAMPED_AFTER = 1500  # from here a full buffer counts, however small its violations …
-CRAMPED_WEIGHT = 1 / 6  # … as this much of a round
 
 # --- Stopping, at tolerance 1
 ENERGY_GAP = 8e-4  # the dual bound over the audited energy
 PRICED_VIOLATION = 3e-4  # the energy that the remaining violations could be worth
-STRAGGLER = 3.0  # times the audit's limit: what the finish is trusted to repair
+REPAIRABLE = 3.0  # times the audit's limit: what the polish is trusted to repair
 BUDGET_MARGIN = 0.7  # of the audit's limit
 CAPACITY_DRIFT = 6e-4  # over the last …
 DRIFT_ROUNDS = 8
 CONTINUED_ROUNDS = 3  # the fewest, when the solve before has watched the rest
 TRUST = 0.1  # of a unit's size: how far the dual bound looks for a better capacity
-RETRY_SHARE = 0.1  # after a failed finish, run at least this share longer …
+RETRY_SHARE = 0.1  # after a failed polish, run at least this share longer …
 RETRY_STRICTNESS = 1.5  # … and ask for violations this much smaller
 INFEASIBLE_ROUNDS = 3
 RISK_RANGE = (4.0, 0.1)  # a certificate holds for risk variables up to a·|now| + b
@@ -133,9 +129,9 @@ NEGLIGIBLE = 1e-2  # of the problem's scale: a smaller answer is judged as if it
 HISTORY = 256  # rounds kept; longer runs are thinned …
 HISTORY_GROWTH = 1.025  # … geometrically
 
-# --- The finish
+# --- The polish
 REPAIR_MARGIN = 0.9  # of the audit's limit
-CHORDS = 2
+SECANT_STEPS = 2
 
 # --- Quick mode
 QUICK_HOURS = 96

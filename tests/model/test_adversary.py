@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import explicit
 
+from experiments.oracles import explicit
 from jaxwdar.model import adversary
 
 worst_case_cvar = jax.jit(adversary.worst_case_cvar, static_argnames="norm")

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 import pytest
-from oracles.explicit import evaluate
-from problems import random_problem, with_awkward_parts, with_every_option
 
+from experiments.oracles.explicit import evaluate
+from experiments.problems import random_problem, with_awkward_parts, with_every_option
 from jaxwdar import Params, Policy, audit
 
 PROBLEM = with_awkward_parts(random_problem())

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from problems import random_problem, with_every_option
 
+from experiments.problems import random_problem, with_every_option
 from jaxwdar import InputError, Options, Params, Problem, solve
 
 PROBLEM = random_problem()

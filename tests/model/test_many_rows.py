@@ -3,8 +3,8 @@
 import jax
 import numpy as np
 import pytest
-from problems import random_problem
 
+from experiments.problems import random_problem
 from jaxwdar import Params, Policy
 from jaxwdar.model import adversary, hours
 from jaxwdar.model.audit import network_risk

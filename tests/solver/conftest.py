@@ -1,7 +1,7 @@
 import jax
 import pytest
-from problems import random_problem
 
+from experiments.problems import random_problem
 from jaxwdar import solve
 
 

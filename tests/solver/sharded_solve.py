@@ -3,8 +3,7 @@
 import json
 import sys
 
-from problems import random_problem
-
+from experiments.problems import random_problem
 from jaxwdar import Options, solve
 from jaxwdar.solver.devices import configure
 

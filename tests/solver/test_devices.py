@@ -10,8 +10,8 @@ from pathlib import Path
 
 import jax
 import pytest
-from oracles.compare import CAPACITY, ENERGY
 
+from experiments.oracles.compare import CAPACITY, ENERGY
 from jaxwdar import InputError, Options, Params, solve
 from jaxwdar.solver import api, data, driver
 from jaxwdar.solver.admm import state
@@ -22,7 +22,7 @@ PATIENCE = 900  # seconds; only so that processes which wait for each other end
 
 
 def run_together(*argument_lists):
-    environment = os.environ | {"PYTHONPATH": str(HERE.parent), "JAX_PLATFORMS": "cpu"}
+    environment = os.environ | {"PYTHONPATH": str(HERE.parents[1]), "JAX_PLATFORMS": "cpu"}
     command = [sys.executable, HERE / "sharded_solve.py"]
     running = [
         subprocess.Popen([*command, *arguments], env=environment, stdout=subprocess.PIPE, text=True)

@@ -3,12 +3,12 @@
 import json
 
 import pytest
-from oracles.explicit import exact
-from problems import random_problem, with_awkward_parts
 
 from experiments import benchmark, paper
 from experiments.highs_cuts import solve_with_cuts
+from experiments.oracles.explicit import exact
 from experiments.paper_runs import RUNS, Run
+from experiments.problems import random_problem, with_awkward_parts
 from jaxwdar import Params
 
 

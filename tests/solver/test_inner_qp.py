@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jaxopt import BoxOSQP
-from oracles.terms import polygon
 from scipy.optimize import nnls
 
+from experiments.oracles.terms import polygon
 from jaxwdar.solver.admm import inverter, qp
 
 TOLERANCE = 1e-9

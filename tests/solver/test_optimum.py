@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles.compare import ENERGY, misses
-from oracles.explicit import evaluate, exact
-from problems import random_problem, with_awkward_parts, with_every_option
 
+from experiments.oracles.compare import ENERGY, misses
+from experiments.oracles.explicit import evaluate, exact
+from experiments.problems import random_problem, with_awkward_parts, with_every_option
 from jaxwdar import InputError, Options, Params, solve
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES

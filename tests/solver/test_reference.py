@@ -3,8 +3,8 @@
 import json
 
 import pytest
-from oracles.compare import CAPACITY, ENERGY
 
+from experiments.oracles.compare import CAPACITY, ENERGY
 from jaxwdar import Params, Problem, solve
 from jaxwdar.model.params import PARAMETERS
 from jaxwdar.solver.sensitivities import gradients

@@ -1,9 +1,9 @@
 """Solves that do not end in "solved", and what they say."""
 
 import numpy as np
-from oracles.explicit import exact
-from problems import random_problem
 
+from experiments.oracles.explicit import exact
+from experiments.problems import random_problem
 from jaxwdar import Options, Params, solve
 from jaxwdar.solver.binding import conflicts, operating_points
 from jaxwdar.solver.quick import estimate

@@ -1,14 +1,15 @@
-"""What stays fixed during a round: the data in the shapes that the steps want, and the metric."""
+"""What stays fixed between two sets of cuts: the data as the steps want it, and the metric."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Bool, Float
 
 from jaxwdar.model.arrays import Array
 from jaxwdar.solver.admm import hourly, master, penalties
-from jaxwdar.solver.admm.support_l1 import Moves
+from jaxwdar.solver.admm.support_l1 import Support
 from jaxwdar.solver.admm.year import Year, each_unit, sample_sums, years
 from jaxwdar.solver.data import Data, Form, over_hours
 
@@ -17,25 +18,36 @@ class Context(NamedTuple):
     data: Data
     form: Form
     year: Year
-    sunshine: Array  # n × (N + 1): `sample_sums` of the energy available per kW
+    sunshine: Float[Array, "units samples+1"]  # the coefficients of the budget's rows on G
     terms: hourly.Terms
     steps: master.Steps
 
     @staticmethod
-    def build(data: Data, scale: penalties.Scale, form: Form) -> "Context":
-        # With no curtailment the budget holds by itself, so it is given room.
-        gamma = jnp.where(data.network.uncurtailed, 1, data.network.gamma)
-        data = data._replace(network=data.network._replace(gamma=gamma))
-        year, penalty = years(data, form), scale.penalty(data.hours.duration)
-        sunshine = over_hours(each_unit(lambda year: sample_sums(year.sun, year), year)(), form)
-        share = penalties.shares(data, form)
-        steps = partial(penalties.master_steps, share=share, network=data.network, form=form)
+    def build(
+        data: Data, scale: penalties.Scale, active: Bool[Array, " hours"], form: Form
+    ) -> "Context":
+        """`active` marks the hours that have cuts.
+
+        The others have no reason to curtail, unless the sun can pass the inverter's rating, so the
+        budget leaves out their curtailment. That is a relaxation, so the dual bound holds, and it
+        is tight. It lets the budget's multiplier take a step fit for the few hours that answer it.
+        """
+        hours, network = data
+        # With no curtailment at all the budget holds by itself, so it is given room.
+        network = network._replace(gamma=jnp.where(network.uncurtailed, 1, network.gamma))
+        data = Data(hours, network)
+        counted = active | (hours.centre[:, 0] + hours.half[:, 0] > 1)
+        year = years(data, form)._replace(counted=counted.astype(form.dtype))
+        penalty = scale.penalty(hours.duration)
+        sunshine = each_unit(lambda year: sample_sums(master.budget_sun(year, network), year), year)
+        sums, share = over_hours(sunshine(), form), penalties.shares(data, form)
+        steps = partial(penalties.master_steps, share=share, network=network, form=form)
         terms = hourly.terms(data, form, penalty, share.coupling)
-        return Context(data, form, year, sunshine, terms, each_unit(steps, year)(penalty, sunshine))
+        return Context(data, form, year, sums, terms, each_unit(steps, year)(penalty, sums))
 
     def per_unit(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """One of `master`'s functions, for all units at once."""
         return each_unit(partial(function, network=self.data.network, form=self.form), self.year)
 
-    def prices(self, moves: Moves, duals: master.Duals) -> tuple[Array, Array]:
-        return each_unit(partial(master.hourly_forces, form=self.form), self.year)(moves, duals)
+    def master_gradient(self, support: Support, duals: master.Duals) -> tuple[Array, Array]:
+        return each_unit(partial(master.hourly_gradient, form=self.form), self.year)(support, duals)

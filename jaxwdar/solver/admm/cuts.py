@@ -118,7 +118,7 @@ def separate(
 
     new = math.ceil(form.cuts * settings.NEW_CUTS_SHARE)
     violation = losses + shift[:, None] - covered(index)[None]
-    sample, place, score = _candidates(violation, new, beta * count)
+    sample, place, score = _candidates(violation, rows.monitored.nearest[index], new, beta * count)
     row = index[place]
     _, their_slopes, their_bend = rows.take(row)
     target = adversary.worst_points(
@@ -149,29 +149,34 @@ def separate(
 
 
 def _candidates(
-    violation: Float[Array, "samples rows"], new: int, tail: Scalar
+    violation: Float[Array, "samples rows"], nearest: Int[Array, " rows"], new: int, tail: Scalar
 ) -> tuple[Int[Array, " found"], Int[Array, " found"], Float[Array, " found"]]:
-    """The worst rows, each with its worst sample; then each sample, with its worst row.
+    """The worst rows, each with its worst sample; then each sample, with its worst row; and scores.
 
     The samples in the CVaR's `tail` come first: while one of them has no cut, the `s` of the others
-    absorb any violation. Rows come next, as an iterate that meets one side of a rating's polygon
-    slides along it and out through the next.
+    absorb any violation. Cuts that would say much the same count for less and less: rows with one
+    `nearest` unit, and a row's samples beyond the tail.
     """
     by_row, by_sample = violation.max(0), violation.max(1)
-    rows, samples = adversary.largest(by_row, new), jnp.arange(len(violation), dtype=jnp.int32)
+    rows, samples = adversary.largest(by_row, 3 * new), jnp.arange(len(violation), dtype=jnp.int32)
+    first = by_row[rows] * settings.REPEAT_CHOICE ** _rank(by_row[rows], nearest[rows])
     their_samples = adversary.place_of_largest(violation[:, rows], 0)
     their_rows = adversary.place_of_largest(violation, 1)
-    repeats = (their_rows[:, None] == rows[None]) & (samples[:, None] == their_samples[None])
-    in_tail = adversary.ahead(by_sample).sum(1) < tail
-    second = jnp.where(in_tail, settings.FIRST_CHOICE, settings.SECOND_CHOICE) * by_sample
-    second = jnp.where(repeats.any(1), 0, second)
+    second = by_sample * settings.REPEAT_CHOICE ** jnp.maximum(
+        _rank(by_sample, their_rows) + 1 - tail, 0
+    )
+    second *= jnp.where(adversary.ahead(by_sample).sum(1) < tail, settings.FIRST_CHOICE, 1)
+    same = (their_rows[:, None] == rows[None]) & (samples[:, None] == their_samples[None])
     return (
         jnp.concatenate([their_samples, samples]),
         jnp.concatenate([rows, their_rows]),
-        jnp.concatenate(
-            [by_row[rows] * jnp.where(jnp.arange(len(rows)) == 0, settings.FIRST_CHOICE, 1), second]
-        ),
+        jnp.concatenate([jnp.where(same.any(0), 0, first), second]),
     )
+
+
+def _rank(values: Float[Array, " items"], group: Int[Array, " items"]) -> Float[Array, " items"]:
+    """How many of its own group are larger than each item."""
+    return (adversary.ahead(values) & (group[:, None] == group[None])).sum(1, dtype=values.dtype)
 
 
 def _neighbours(

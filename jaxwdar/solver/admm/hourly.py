@@ -6,7 +6,7 @@ x-update diagonal but for the cuts. Those go to `qp`, under `vmap`, in the hours
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,35 +30,36 @@ from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 # Output may rise with the sun no faster than the panels' does, and never falls as the load rises.
 SIGNS = np.array([0, 1, -1])[None, :, None]
 IS_SUN = SIGNS > 0
+Corners: TypeAlias = Float[Array, "units 4 hours"]
 
 
 class Hard(NamedTuple):
     """Multipliers of the hard constraints."""
 
-    corners: tuple[Array, Array, Array]  # on p, q and G; n × 4 × T
+    corners: tuple[Corners, Corners, Corners]  # on p, q and G
     signs: Setpoints
 
 
 class Risk(NamedTuple):
     """The variables and multipliers of the chance constraints; the hour comes first."""
 
-    x: Array  # λ, then s_1 … s_N
-    floor: Array  # multipliers of x ≥ 0
-    cuts: Array  # each cut's state in `qp`
+    x: Float[Array, "hours samples+1"]  # λ, then s_1 … s_N
+    floor: Float[Array, "hours samples+1"]  # multipliers of x ≥ 0
+    cuts: Float[Array, "hours cuts"]  # each cut's state in `qp`
 
 
 class Terms(NamedTuple):
     """What the step needs of the hours."""
 
-    half: Array  # of the sun's box; 1 × 1 × T
-    output: Array  # the most p / G at each corner; 1 × 4 × T
-    room: Array  # the most |q| / G there
-    penalty: Array  # n × 1 × T
+    half: Float[Array, "1 1 hours"]  # of the sun's box
+    output: Float[Array, "1 4 hours"]  # the most p / G at each corner
+    room: Float[Array, "1 4 hours"]  # the most |q| / G there
+    penalty: Float[Array, "units 1 hours"]
     steps: Setpoints  # the inverse metric; zero for what the approach or the box holds at zero
     fixed: Bool[Array, ""] | bool  # whether p is all that the sun gives
 
 
-class Busy(NamedTuple):
+class Factorised(NamedTuple):
     """The factorised cuts. The hours are sorted by how many cuts they need, the most first."""
 
     ends: Int[Array, " widths"]  # how many hours need at least each of `widths`
@@ -73,23 +74,25 @@ def widths(form: Form) -> list[int]:
     return sorted({min(vector_multiple(form.cuts * k / settings.WIDTHS), form.cuts) for k in steps})
 
 
-def by_width(compute: Callable[..., Any], out: Any, busy: Busy, form: Form, axes: Any = 0) -> Any:
-    """Fill `out` with `compute(start, size, width)`, for blocks of hours that cover the busy ones.
+def by_width(
+    compute: Callable[..., Any], out: Any, factorised: Factorised, form: Form, axes: Any = 0
+) -> Any:
+    """Fill `out` with `compute(start, size, width)`, block by block, for the hours with cuts.
 
     A block may run over into hours of another width. The widest comes last, and so prevails.
     """
-    count, _, variables = busy.factor.matrix.shape
+    count, _, variables = factorised.factor.matrix.shape
     for k, width in enumerate(known := widths(form)):
         # The matrices are read twice, and should stay in the cache in between.
         size = block_size(count, per_block(2 * width * (variables + width)))
-        first = busy.ends[k + 1] if k + 1 < len(known) else 0
+        first = factorised.ends[k + 1] if k + 1 < len(known) else 0
         out = fill_blocks(
-            partial(compute, size=size, width=width), out, size, busy.ends[k], axes, first
+            partial(compute, size=size, width=width), out, size, factorised.ends[k], axes, first
         )
     return out
 
 
-def front(array: Array, start: Array, *shape: int) -> Array:
+def front(array: Array, start: Int[Array, ""], *shape: int) -> Array:
     """A block of hours from `start`, cut to this shape along its first axes."""
     corner = [start] + [0 * start] * (array.ndim - 1)
     return jax.lax.dynamic_slice(
@@ -97,8 +100,10 @@ def front(array: Array, start: Array, *shape: int) -> Array:
     )
 
 
-def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
-    """`coupling` is the master's σ on real power, as a share of `penalty` (n × T)."""
+def terms(
+    data: Data, form: Form, penalty: Float[Array, "units hours"], coupling: Float[Array, ""]
+) -> Terms:
+    """`coupling` is the master's σ on real power, as a share of `penalty`."""
     hours, penalty = data.hours, penalty[:, None]
     centre, half = hours.centre[None, None, :, 0], hours.half[None, None, :, 0]
     output = jnp.clip(centre + CORNERS[None, :, 1:2].astype(half.dtype) * half, 0, 1)
@@ -122,18 +127,18 @@ def terms(data: Data, form: Form, penalty: Array, coupling: Array) -> Terms:
 
 def factorise(
     held: cuts.Cuts,
-    wanted: Array,
+    wanted: Float[Array, " cuts"],
     steps: Setpoints,
     hour: Hours,
     network: Common,
     form: Form,
-    prices: Array,
-    strongest: Array,
+    multipliers: Float[Array, " cuts"],
+    strongest: Float[Array, " units"],
 ) -> qp.Woodbury:
     """Scale one hour's cuts and risk variables to its set-points' metric, and factorise.
 
-    `wanted` is each cut's penalty, which is kept in range here, or zero for a new cut. `prices`
-    are their multipliers.
+    `wanted` is each cut's penalty, which is kept in range here, or zero for a new cut. `strongest`
+    is the square of each unit's largest coefficient in any row.
     """
     matrix, constant = cuts.coefficients(held, hour, network, form, form.terms)
     flat = flattened(steps, form)
@@ -142,8 +147,8 @@ def factorise(
     typical = norms.sum() / count
     # A weak row that binds sets the scale of λ and s. On that of the strong rows, they would take
     # up all of its violation, and its multiplier would hardly grow.
-    priced = settings.WEAK_CUTS * divide(prices @ jnp.sqrt(norms), prices.sum()) ** 2
-    typical = jnp.where(priced > 0, jnp.minimum(typical, priced), typical)
+    binding = settings.WEAK_CUTS * divide(multipliers @ jnp.sqrt(norms), multipliers.sum()) ** 2
+    typical = jnp.where(binding > 0, jnp.minimum(typical, binding), typical)
     typical = jnp.maximum(typical, settings.LEAST_CUT_NORM * strongest @ steps.p[0])
     typical = jnp.where(typical > 0, typical, 1)
     distance = (matrix[:, len(flat)] ** 2).sum() / count + settings.LEAST_DISTANCE**2
@@ -155,7 +160,9 @@ def factorise(
     return qp.factorise(matrix, constant, jnp.concatenate([flat, risk_steps]), penalty)
 
 
-def update_hard(x: Setpoints, capacity: Array, hard: Hard, terms: Terms, form: Form) -> Hard:
+def update_hard(
+    x: Setpoints, capacity: Float[Array, " units"], hard: Hard, terms: Terms, form: Form
+) -> Hard:
     """The dual update of (42): project onto the constraints, and keep what was cut off."""
     weight, capacity = settings.CAPACITY_WEIGHT, capacity[:, None, None]
     rho = terms.penalty / len(CORNERS)
@@ -188,7 +195,7 @@ def update_hard(x: Setpoints, capacity: Array, hard: Hard, terms: Terms, form: F
     return Hard(corners, Setpoints(on_p, jnp.maximum(on_q, 0)))
 
 
-def hard_forces(hard: Hard, terms: Terms) -> tuple[Setpoints, Array]:
+def hard_gradient(hard: Hard, terms: Terms) -> tuple[Setpoints, Array]:
     """The multipliers' gradients on the set-points, and on the capacities (n)."""
     direction = SIGNS.astype(terms.half.dtype)
     on_setpoints = Setpoints(
@@ -201,7 +208,7 @@ def hard_forces(hard: Hard, terms: Terms) -> tuple[Setpoints, Array]:
 
 
 def update_setpoints(
-    x: Setpoints, risk: Risk, gradient: Setpoints, terms: Terms, busy: Busy, form: Form
+    x: Setpoints, risk: Risk, gradient: Setpoints, terms: Terms, factorised: Factorised, form: Form
 ) -> tuple[Setpoints, Risk]:
     """The x-update of (41), and the dual update of (43)."""
     target = jax.tree.map(lambda x, s, g: x - s * g, x, terms.steps, gradient)
@@ -211,13 +218,13 @@ def update_setpoints(
         risk_steps = factor.steps[2 * side :]
         floor = jnp.minimum(risk.floor + risk.x / risk_steps, 0)
         risk_target = risk.x - risk_steps * (2 * floor - risk.floor)
-        flat = jnp.concatenate([flattened(target, form), risk_target])
-        flat, state = qp.step(factor, flat, risk.cuts)
+        aim = jnp.concatenate([flattened(target, form), risk_target])
+        flat, state = qp.step(factor, aim, risk.cuts)
         p, q = flat[: 2 * side].reshape(2, form.terms, -1)
         return Setpoints(p, q), Risk(flat[2 * side :], floor, state)
 
-    def advance(start: Array, size: int, width: int) -> tuple[Setpoints, Risk]:
-        matrix, constant, steps, penalty, inverse = busy.factor
+    def advance(start: Int[Array, ""], size: int, width: int) -> tuple[Setpoints, Risk]:
+        matrix, constant, steps, penalty, inverse = factorised.factor
         factor = qp.Woodbury(
             front(matrix, start, size, width),
             front(constant, start, size, width),
@@ -229,7 +236,7 @@ def update_setpoints(
         x, answer = jax.vmap(one_hour)(by_hour(block_of(target, start, size, 2)), some, factor)
         return by_hour(x), answer
 
-    return by_width(advance, (target, risk), busy, form, axes=(2, 0))
+    return by_width(advance, (target, risk), factorised, form, axes=(2, 0))
 
 
 def flattened(x: Setpoints, form: Form) -> Float[Array, " 2*terms*units"]:

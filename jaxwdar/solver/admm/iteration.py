@@ -1,7 +1,7 @@
-"""The time-decomposed ADMM of Fig. 2, one round at a time.
+"""The time-decomposed ADMM of Fig. 2, one cut iteration (a "round") at a time.
 
-In a round the adversary renews each hour's cuts, the hours that have any are factorised, and the
-hours and the master take `ROUND` steps in turn. Nothing in it leaves the device.
+In each, the adversary renews the hours' cuts, the hours that have any are factorised, and the hours
+and the master take `ROUND` steps in turn.
 """
 
 from typing import Any
@@ -25,12 +25,13 @@ from jaxwdar.model.arrays import (
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import cuts, duality_gap, hourly, master, penalties, qp
 from jaxwdar.solver.admm.context import Context
-from jaxwdar.solver.admm.duality_gap import Evidence
-from jaxwdar.solver.admm.hourly import Busy
+from jaxwdar.solver.admm.duality_gap import Residuals
+from jaxwdar.solver.admm.hourly import Factorised
 from jaxwdar.solver.admm.penalties import Standing
 from jaxwdar.solver.admm.state import Iterate, State, reordered
+from jaxwdar.solver.admm.year import each_unit
 from jaxwdar.solver.data import Data, Form, Hours, over_hours
-from jaxwdar.solver.setpoints import Setpoints, by_hour
+from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 
 def one_round(
@@ -40,47 +41,57 @@ def one_round(
     feasible: Array,
     form: Form,
     standing: Standing | None = None,
-) -> tuple[State, qp.Woodbury, Evidence]:
+) -> tuple[State, qp.Woodbury, Residuals]:
     """`feasible` says whether the last round's violations were within the tolerance.
 
-    With that round's `standing`, the penalties also follow `metric.pace`.
+    With that round's `standing`, the penalties also follow `penalties.pace`.
     """
     # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
     with jax.default_matmul_precision("highest"):
         state, risk = _separate(data, state, form)
         order, ends = _screen(state, form)
         pool, state = state.cuts, reordered(state, order)
-        context = Context.build(data._replace(hours=take(data.hours, order)), state.scale, form)
-        state, busy = _factorise(state, (pool, data.hours), order, Busy(ends, workspace), context)
-        state = _iterate(state, busy, context)
-        forces = duality_gap.cut_forces(state, busy, form)
-        measured = duality_gap.measure(state, risk[order], forces, context)
-        state = _restart(state, forces, feasible, standing, context)
-        return reordered(state, jnp.argsort(order))._replace(cuts=pool), busy.factor, measured
+        active = state.idle_for < settings.IDLE_ROUNDS
+        context = Context.build(
+            data._replace(hours=take(data.hours, order)), state.scale, active, form
+        )
+        state = _with_budget(state, -1, context)
+        state, factorised = _factorise(
+            state, (pool, data.hours), order, Factorised(ends, workspace), context
+        )
+        state = _iterate(state, factorised, context)
+        of_cuts = duality_gap.cut_gradient(state, factorised, form)
+        measured = duality_gap.measure(state, risk[order], of_cuts, context)
+        state = _with_budget(_restart(state, of_cuts, feasible, standing, context), 1, context)
+        return reordered(state, jnp.argsort(order))._replace(cuts=pool), factorised.factor, measured
 
 
-def step(z: Iterate, busy: Busy, context: Context) -> Iterate:
+def step(z: Iterate, factorised: Factorised, context: Context) -> Iterate:
     """One ADMM iteration: the multipliers move, then the hours and the master answer them."""
     network, form, steps = context.data.network, context.form, context.steps
 
     # (48), (49): the multipliers follow the residuals of the hours' rows and of the master's.
     hard = hourly.update_hard(z.x, z.yearly.capacity, z.hard, context.terms, form)
-    moves, duals = context.per_unit(master.update_duals)(z.x.p, z.moves, z.yearly, z.duals, steps)
+    support, duals = context.per_unit(master.update_duals)(
+        z.x.p, z.support, z.yearly, z.duals, steps
+    )
     ahead_hard, *ahead = jax.tree.map(
-        lambda new, old: 2 * new - old, (hard, moves, duals), (z.hard, z.moves, z.duals)
+        lambda new, old: 2 * new - old, (hard, support, duals), (z.hard, z.support, z.duals)
     )
 
-    # (41)-(43): every hour, at the master's prices.
-    prices, on_excess = context.prices(*ahead)
-    gradient, pull = hourly.hard_forces(ahead_hard, context.terms)
-    gradient = gradient._replace(p=gradient.p + prices)
-    x, risk = hourly.update_setpoints(z.x, z.risk, gradient, context.terms, busy, form)
+    # (41)-(43): every hour, at the master's multipliers.
+    on_output, on_excess = context.master_gradient(*ahead)
+    gradient, on_capacity = hourly.hard_gradient(ahead_hard, context.terms)
+    gradient = gradient._replace(p=gradient.p + on_output)
+    x, risk = hourly.update_setpoints(z.x, z.risk, gradient, context.terms, factorised, form)
 
-    # (46), (47): every unit, at the hours' pull on its capacity.
-    moves = moves._replace(excess=jnp.maximum(moves.excess - steps.moves.excess * on_excess, 0))
-    on_yearly = context.per_unit(master.yearly_forces)(*ahead, pull, context.sunshine)
+    # (46), (47): every unit, at the hours' gradient on its capacity.
+    support = support._replace(
+        excess=jnp.maximum(support.excess - steps.support.excess * on_excess, 0)
+    )
+    on_yearly = context.per_unit(master.yearly_gradient)(*ahead, on_capacity, context.sunshine)
     yearly = master.update_yearly(z.yearly, on_yearly, steps.yearly, network, form)
-    return Iterate(x, hard, risk, moves, yearly, duals)
+    return Iterate(x, hard, risk, support, yearly, duals)
 
 
 def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array, " hours"]]:
@@ -94,8 +105,9 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
         return cuts.quick_bound(rows, jnp.maximum(risk[0], 0), network)
 
     def separate(inputs: tuple) -> cuts.Finding:
-        x, risk, hour, *pool = inputs
-        return cuts.separate(cuts.rows_under(x, hour, monitored, form), risk, *pool, network, form)
+        x, risk, hour, pool, multipliers = inputs
+        rows = cuts.rows_under(x, hour, monitored, form)
+        return cuts.separate(rows, risk, pool, multipliers, network, form)
 
     inputs = (by_hour(z.x), z.risk.x, hours)
     quick = map_in_blocks(bound, inputs, per_block(8 * len(monitored.steepest)))
@@ -120,8 +132,10 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
         it.with_cut_state(jnp.where(unknown, found.slack, moved(it.risk.cuts)))
         for it in (z, state.anchor)
     )
-    rest = jnp.where((risk > 0) | active.any(1), 0, state.rest + 1)
-    return state._replace(z=z, anchor=anchor, cuts=found.cuts, cut_penalty=penalty, rest=rest), risk
+    idle_for = jnp.where((risk > 0) | active.any(1), 0, state.idle_for + 1)
+    return state._replace(
+        z=z, anchor=anchor, cuts=found.cuts, cut_penalty=penalty, idle_for=idle_for
+    ), risk
 
 
 def _screen(state: State, form: Form) -> tuple[Int[Array, " hours"], Int[Array, " widths"]]:
@@ -131,20 +145,37 @@ def _screen(state: State, form: Form) -> tuple[Int[Array, " hours"], Int[Array, 
         (state.z.risk.cuts > 0).sum(1) + settings.ASSURED_SHARE * form.cuts
     )
     level = (needed[:, None] > widths[None, :-1]).sum(1)
-    level = jnp.where(state.rest < settings.IDLE_ROUNDS, level, -1)
+    level = jnp.where(state.idle_for < settings.IDLE_ROUNDS, level, -1)
     return jnp.argsort(-level), (level[:, None] >= np.arange(len(widths))[None]).sum(0)
+
+
+def _with_budget(state: State, sign: int, context: Context) -> State:
+    """Add, or take away, the part of the multipliers of `cur ≥ 0` that balances the budget's.
+
+    It does so in the hours that the budget leaves out. Between cut iterations the multipliers are
+    those of the whole model, so an hour that enters or leaves the budget gets no kick.
+    """
+
+    def shifted(it: Iterate) -> Iterate:
+        cost = each_unit(master.curtailment_cost, context.year)(it.support, it.duals)
+        shift = sign * (1 - context.year.counted)[None, None] * mix(CORNERS, cost) / len(CORNERS)
+        on_p, on_q, on_g = it.hard.corners
+        corners = (on_p + shift, on_q, on_g - context.terms.output * shift)
+        return it._replace(hard=it.hard._replace(corners=corners))
+
+    return state._replace(z=shifted(state.z), anchor=shifted(state.anchor))
 
 
 def _factorise(
     state: State,
     unsorted: tuple[cuts.Cuts, Hours],
     order: Int[Array, " hours"],
-    busy: Busy,
+    factorised: Factorised,
     context: Context,
-) -> tuple[State, Busy]:
-    """Factorise the busy hours. Their cuts and rows are large, and are fetched as needed."""
+) -> tuple[State, Factorised]:
+    """Factorise the hours with cuts. Pools and rows are large, and are fetched as needed."""
     network, form, z = context.data.network, context.form, state.z
-    awake = (state.rest < settings.IDLE_ROUNDS)[:, None]
+    screened_in = (state.idle_for < settings.IDLE_ROUNDS)[:, None]
     # A slack cut adds nothing but inertia, so its penalty fades, but gently: a jump kicks.
     wanted = state.cut_penalty * jnp.where(
         z.risk.cuts > 0, settings.ACTIVE_GROWTH, settings.SLACK_DECAY
@@ -156,42 +187,42 @@ def _factorise(
     def one_hour(held: cuts.Cuts, hour: Hours, wanted: Array, y: Array, steps: Setpoints) -> Any:
         return hourly.factorise(held, wanted, steps, hour, network, form, y, strongest)
 
-    def factorise(start: Array, size: int, width: int) -> tuple[qp.Woodbury, Array]:
+    def factorise(start: Int[Array, ""], size: int, width: int) -> tuple[qp.Woodbury, Array]:
         held, hours = take(unsorted, block_of(order, start, size))
         held = jax.tree.map(lambda a: a[:, :width], held)
-        # An hour that is screened out, but lies in a busy block, goes through `qp` with no cuts.
-        held = held._replace(row=jnp.where(block_of(awake, start, size), held.row, -1))
-        by_cut = (hourly.front(a, start, size, width) for a in (wanted, multipliers))
-        factor = jax.vmap(one_hour)(held, hours, *by_cut, block_of(steps, start, size))
+        # A screened-out hour that lies in their last block goes through `qp` with no cuts.
+        held = held._replace(row=jnp.where(block_of(screened_in, start, size), held.row, -1))
+        rho, y = (hourly.front(a, start, size, width) for a in (wanted, multipliers))
+        factor = jax.vmap(one_hour)(held, hours, rho, y, block_of(steps, start, size))
         return factor, jnp.where(held.row >= 0, factor.penalty, 0)
 
-    factor, penalty = hourly.by_width(factorise, (busy.factor, 0 * wanted), busy, form)
+    factor, penalty = hourly.by_width(factorise, (factorised.factor, 0 * wanted), factorised, form)
 
     def rescaled(it: Iterate) -> Iterate:
         """The same multipliers under the new penalties."""
         w = it.risk.cuts
         w = jnp.where(w > 0, w * divide(state.cut_penalty, penalty), w)
-        risk = it.risk._replace(cuts=w, floor=jnp.where(awake, it.risk.floor, 0))
+        risk = it.risk._replace(cuts=w, floor=jnp.where(screened_in, it.risk.floor, 0))
         # A warm start from another approach may use what this one holds at zero.
         x = jax.tree.map(lambda x, step: jnp.where(step > 0, x, 0), it.x, context.terms.steps)
         return it._replace(x=x, risk=risk)
 
     state = state._replace(z=rescaled(z), anchor=rescaled(state.anchor), cut_penalty=penalty)
-    return state, busy._replace(factor=factor)
+    return state, factorised._replace(factor=factor)
 
 
-def _iterate(state: State, busy: Busy, context: Context) -> State:
+def _iterate(state: State, factorised: Factorised, context: Context) -> State:
     """Reflected steps, each pulled toward the anchor (Halpern), which stops them circling."""
 
-    def advance(k: Array, z: Iterate) -> Iterate:
+    def advance(k: Int[Array, ""], z: Iterate) -> Iterate:
         # The last step is a plain one, so that bounds and signs hold exactly after a round.
         last, dtype = k == settings.ROUND - 1, context.form.dtype
-        pull = jnp.where(last, 0, settings.ANCHOR_PULL / (state.epoch + k + 2).astype(dtype))
+        anchored = jnp.where(last, 0, settings.ANCHOR_WEIGHT / (state.epoch + k + 2).astype(dtype))
         reflection = jnp.where(last, 1, settings.REFLECTION).astype(dtype)
-        on_new, on_old = (1 - pull) * reflection, (1 - pull) * (1 - reflection)
+        on_new, on_old = (1 - anchored) * reflection, (1 - anchored) * (1 - reflection)
         return jax.tree.map(
-            lambda new, old, start: on_new * new + on_old * old + pull * start,
-            step(z, busy, context),
+            lambda new, old, start: on_new * new + on_old * old + anchored * start,
+            step(z, factorised, context),
             z,
             state.anchor,
         )
@@ -203,7 +234,7 @@ def _iterate(state: State, busy: Busy, context: Context) -> State:
 
 def _restart(
     state: State,
-    forces: duality_gap.CutForces,
+    of_cuts: duality_gap.CutGradient,
     feasible: Array,
     standing: Standing | None,
     context: Context,
@@ -226,10 +257,10 @@ def _restart(
     if standing is not None:
         change, longest = penalties.pace(change, state.iteration, standing)
 
-    force = (forces.x.p[:, :2] ** 2 + forces.x.q[:, :2] ** 2).sum(1)
-    force = divide(force, context.year.duration[None] ** 2)
+    gradient = (of_cuts.x.p[:, :2] ** 2 + of_cuts.x.q[:, :2] ** 2).sum(1)
+    gradient = divide(gradient, context.year.duration[None] ** 2)
     scale = penalties.adapt(
-        state.scale, context.data.network, z.yearly.capacity, z.duals.budget[:, 0], force, change
+        state.scale, context.data.network, z.yearly.capacity, z.duals.budget[:, 0], gradient, change
     )
     due = state.epoch >= jnp.minimum(settings.RESTART_SHARE * state.iteration, longest)
     anchor, scale, epoch = select(

@@ -1,7 +1,7 @@
 """The master problem (46), (47) of one unit: its capacity, its objective and its yearly budget.
 
-Every function is for one unit, and runs under `vmap`. What depends on the norm is in `moves_l1` and
-`moves_l2`. Pairs are (objective, budget).
+Most functions are for one unit, and run under `vmap`. What depends on the norm is in `support_l1`
+and `support_l2`. Pairs are (objective, budget).
 """
 
 from types import ModuleType
@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxwdar.model import adversary
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.solver.admm import support_l1, support_l2
-from jaxwdar.solver.admm.support_l1 import Moves
+from jaxwdar.solver.admm.support_l1 import Support
 from jaxwdar.solver.admm.year import MOVES, UNIT_AXIS, Year, pooled
 from jaxwdar.solver.data import Common, Form, excess_weight, over_hours
 from jaxwdar.solver.setpoints import mix
@@ -23,23 +24,23 @@ from jaxwdar.solver.setpoints import mix
 class Yearly(NamedTuple):
     """The variables that a unit has once."""
 
-    capacity: Array
-    prices: Array  # the pair of λ, of (28) and (35)
-    threshold: Array  # the budget's τ, measured from the mean over the samples
-    excess: Array  # its s, N
+    capacity: Float[Array, "*units"]
+    prices: Float[Array, "*units 2"]  # the pair of λ, of (28) and (35)
+    threshold: Float[Array, "*units"]  # the budget's τ, measured from the mean over the samples
+    excess: Float[Array, "*units samples"]  # its s
 
 
 class Duals(NamedTuple):
     """The multipliers that a unit has once."""
 
-    budget: Array  # N + 1: of the risk row, then of the samples' rows
-    radii: Array  # 2 × N, for the Euclidean norm only
+    budget: Float[Array, "*units samples+1"]  # of the risk row, then of the samples' rows
+    radii: Float[Array, "*units 2 radii"]  # one for each sample, under the Euclidean norm only
 
 
 class Steps(NamedTuple):
     """The inverse metric of each variable, and the penalty of each row."""
 
-    moves: Moves
+    support: Support
     yearly: Yearly
     duals: Duals
 
@@ -49,41 +50,41 @@ def norm(form: Form) -> ModuleType:
 
 
 def _losses(
-    p: Array, capacity: Array, year: Year, network: Common, form: Form
+    p: Float[Array, "3 hours"], capacity: Float[Array, ""], year: Year, network: Common, form: Form
 ) -> tuple[Array, tuple]:
     """The budget's loss `cur − γηG`, written across the box; and the pair's slopes by move."""
-    loss = (1 - network.gamma) * capacity * year.sun - p
+    loss = year.counted[None] * (capacity * year.sun - p) - network.gamma * capacity * year.sun
     return loss, (pooled(-mix(MOVES, p), year, form), mix(MOVES, loss))
 
 
 def update_duals(
-    p: Array,
-    moves: Moves,
+    p: Float[Array, "3 hours"],
+    support: Support,
     yearly: Yearly,
     duals: Duals,
     steps: Steps,
     year: Year,
     network: Common,
     form: Form,
-) -> tuple[Moves, Duals]:
+) -> tuple[Support, Duals]:
     """The dual update (49).
 
     The rows are the risk row of (35), then the samples'. Moving the samples' mean into the risk row
     leaves them nearly orthogonal, so that a diagonal penalty serves.
     """
     loss, slopes = _losses(p, yearly.capacity, year, network, form)
-    sums = over_hours(norm(form).budget_sums(loss, moves.excess, year), form)
+    sums = over_hours(norm(form).budget_sums(loss, support.excess, year), form)
     weight = excess_weight(network.budget_beta, len(yearly.excess))
     cost = yearly.prices[1] * network.epsilon / network.budget_beta
     risk = yearly.threshold + cost + weight * yearly.excess.sum()
     rows = sums + jnp.concatenate([risk[None], -yearly.threshold - yearly.excess])
-    moves, radii = norm(form).update(
-        slopes, yearly.prices, moves, duals.radii, (steps.moves, steps.duals.radii), year, form
+    support, radii = norm(form).update(
+        slopes, yearly.prices, support, duals.radii, (steps.support, steps.duals.radii), year, form
     )
-    return moves, Duals(jnp.maximum(duals.budget + steps.duals.budget * rows, 0), radii)
+    return support, Duals(jnp.maximum(duals.budget + steps.duals.budget * rows, 0), radii)
 
 
-def _all_samples(by_move: Array) -> Array:
+def _all_samples(by_move: Float[Array, "moves hours"]) -> Array:
     return (
         by_move
         if len(by_move) == len(MOVES)
@@ -91,29 +92,43 @@ def _all_samples(by_move: Array) -> Array:
     )
 
 
-def hourly_forces(moves: Moves, duals: Duals, year: Year, form: Form) -> tuple[Array, Array]:
-    """The master's prices on real power, which the hours see, and its gradient on `m`."""
+def budget_sun(year: Year, network: Common) -> Float[Array, "3 hours"]:
+    """The coefficients of the budget's loss on the capacity."""
+    return (year.counted - network.gamma)[None] * year.sun
+
+
+def _tail(duals: Duals, year: Year) -> Float[Array, "3 hours"]:
+    """The samples' (1, u, v), weighted by the multipliers of the budget's rows."""
     total, by_sample = duals.budget[0], duals.budget[1:]
     index = np.arange(3)[:, None]
     sun, load = (by_sample @ year.sun_deviation)[None], (by_sample @ year.load_deviation)[None]
-    tail = total * year.mean + jnp.where(index == 1, sun, jnp.where(index == 2, load, 0))
-    moved = mix(MOVES.T, _all_samples(moves.budget + moves.objective))
-    prices = -year.duration[None] * (year.mean + tail) - moved
-    return prices, norm(form).excess_forces(moves, duals.budget, tail, year)
+    return total * year.mean + jnp.where(index == 1, sun, jnp.where(index == 2, load, 0))
 
 
-def yearly_forces(
-    moves: Moves,
+def curtailment_cost(support: Support, duals: Duals, year: Year) -> Float[Array, "3 hours"]:
+    """The budget's gradient on curtailment, written across the box."""
+    return year.duration[None] * _tail(duals, year) + mix(MOVES.T, _all_samples(support.budget))
+
+
+def hourly_gradient(support: Support, duals: Duals, year: Year, form: Form) -> tuple[Array, Array]:
+    """The master's gradient on real power, which the hours see, and that on `m`."""
+    objective = year.duration[None] * year.mean + mix(MOVES.T, _all_samples(support.objective))
+    on_output = -objective - year.counted[None] * curtailment_cost(support, duals, year)
+    return on_output, norm(form).excess_gradient(support, duals.budget, _tail(duals, year), year)
+
+
+def yearly_gradient(
+    support: Support,
     duals: Duals,
-    pull: Array,
-    sunshine: Array,
+    on_capacity: Float[Array, ""],
+    sunshine: Float[Array, " samples+1"],
     year: Year,
     network: Common,
     form: Form,
 ) -> Yearly:
-    """The gradients on the yearly variables, given these hours' `pull` on the capacity."""
-    pull += (1 - network.gamma) * (_all_samples(moves.budget) * mix(MOVES, year.sun)).sum()
-    summed = over_hours(jnp.append(norm(form).distances(moves, year), pull), form)
+    """The gradients on the yearly variables, given these hours' on the capacity."""
+    on_capacity += (_all_samples(support.budget) * mix(MOVES, budget_sun(year, network))).sum()
+    summed = over_hours(jnp.append(norm(form).distances(support, year), on_capacity), form)
     total, by_sample = duals.budget[0], duals.budget[1:]
     radii, sharers = duals.radii.sum(1), year.sharers[0, 0]
     allowed = jnp.stack(
@@ -123,7 +138,7 @@ def yearly_forces(
         ]
     )
     return Yearly(
-        capacity=summed[2] + (1 - network.gamma) * (duals.budget @ sunshine),
+        capacity=summed[2] + duals.budget @ sunshine,
         prices=allowed - summed[:2],
         threshold=total - by_sample.sum(),
         excess=total * excess_weight(network.budget_beta, len(by_sample)) - by_sample,
@@ -154,11 +169,17 @@ def update_yearly(
 
 
 def figures(
-    p: Array, moves: Moves, yearly: Yearly, year: Year, network: Common, form: Form
+    p: Float[Array, "3 hours"],
+    support: Support,
+    yearly: Yearly,
+    year: Year,
+    network: Common,
+    form: Form,
 ) -> tuple[Array, Array]:
-    """The unit's energy from below and its budget's risk from above, at its current prices."""
+    """The unit's energy from below and its budget's risk from above, at its current λ."""
+    year = year._replace(counted=jnp.ones_like(year.counted))
     loss, slopes = _losses(p, yearly.capacity, year, network, form)
-    cost, excess = norm(form).at_prices(slopes, yearly.prices, moves, year, form)
+    cost, excess = norm(form).at_prices(slopes, yearly.prices, support, year, form)
     energy = (year.duration[None] * year.mean * p).sum() - cost
     energy, sums = over_hours((energy, norm(form).budget_sums(loss, excess, year)), form)
     losses = sums[0] + sums[1:]

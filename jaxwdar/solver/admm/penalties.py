@@ -8,8 +8,9 @@ the inverse of its squared norm in its share.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float
 
-from jaxwdar.model.arrays import Array, divide, select
+from jaxwdar.model.arrays import Array, Scalar, divide, select
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import master
 from jaxwdar.solver.admm.master import Duals, Steps, Yearly
@@ -21,29 +22,29 @@ from jaxwdar.solver.linalg import largest_eigenvalue
 class Scale(NamedTuple):
     """The factors of the penalty on each unit in each hour."""
 
-    overall: Array
-    size: Array  # n, kW
-    price: Array  # n, from the budget's multiplier
-    hour: Array  # T, per unit of duration
+    overall: Float[Array, ""]
+    size: Float[Array, " units"]  # kW
+    budget: Float[Array, " units"]  # from the budget's multiplier
+    hour: Float[Array, " hours"]  # per unit of duration
 
-    def penalty(self, duration: Array) -> Array:
+    def penalty(self, duration: Float[Array, " hours"]) -> Float[Array, "units hours"]:
         weight = jnp.where(duration > 0, duration, 1)
-        return (self.overall * self.price / self.size)[:, None] * (self.hour * weight)[None]
+        return (self.overall * self.budget / self.size)[:, None] * (self.hour * weight)[None]
 
 
-def headroom(network: Common) -> Array:
+def headroom(network: Common) -> Float[Array, " rows"]:
     """Each row's. One with little or none relies on the load, an offset or reactive power."""
     return jnp.maximum(-network.rows.constant, settings.LEAST_HEADROOM)
 
 
-def size_alone(network: Common) -> Array:
+def size_alone(network: Common) -> Float[Array, " units"]:
     """How large each unit could be at full output, were it the only one."""
     rise = network.rows.p
     alone = jnp.where(rise > 0, headroom(network)[:, None] / rise, jnp.inf).min(0)
     return jnp.clip(alone, network.g_min, network.g_max)
 
 
-def sizes(capacity: Array, network: Common) -> Array:
+def sizes(capacity: Float[Array, " units"], network: Common) -> Float[Array, " units"]:
     """Each unit's scale. One that has shrunk to nothing must still be able to grow again."""
     alone = size_alone(network) if network.ratio is None else network.ratio
     alone = jnp.where(alone > 0, alone, alone.mean())
@@ -55,70 +56,77 @@ def sizes(capacity: Array, network: Common) -> Array:
 class Shares(NamedTuple):
     """The master's shares of the metric on real power, and the inertia of the budget's `m`."""
 
-    budget_moves: Array
-    objective_moves: Array
-    inertia: Array
+    budget_support: Float[Array, ""]
+    objective_support: Float[Array, ""]
+    inertia: Float[Array, ""]
+    resting: Float[Array, ""]  # a further factor on it, in the hours that the budget leaves out
 
     @property
     def coupling(self) -> Array:
         """The master's whole share: σ of (41), relative to the penalty."""
-        return settings.BUDGET_SHARE + self.budget_moves + self.objective_moves
+        return settings.BUDGET_SHARE + self.budget_support + self.objective_support
 
 
 def shares(data: Data, form: Form) -> Shares:
-    """The moves' multipliers are as dense as the part of the year that the adversary can move."""
+    """The duals of the bounds on `m` are as dense as the part of the year that can be moved."""
     network = data.network
     width = over_hours(data.hours.half[:, 0].sum(), form)
 
-    def density(distance: Array) -> Array:
+    def density(distance: Scalar) -> Array:
         distance = jnp.maximum(distance, settings.LEAST_MOVE)
         return jnp.sqrt(distance / jnp.maximum(width, distance))
 
     budget = density(width if form.approach == "robust" else network.epsilon / network.budget_beta)
     return Shares(
-        budget_moves=settings.MOVE_SHARE * budget,
-        objective_moves=settings.MOVE_SHARE * density(network.epsilon),
-        inertia=settings.MOVE_INERTIA / (1 + settings.MOVE_INERTIA * budget),
+        budget_support=settings.SUPPORT_SHARE * budget,
+        objective_support=settings.SUPPORT_SHARE * density(network.epsilon),
+        inertia=settings.SUPPORT_INERTIA / (1 + settings.SUPPORT_INERTIA * budget),
+        resting=jnp.minimum(1 / budget**2, settings.MOST_RESTING),
     )
 
 
 def master_steps(
-    penalty: Array, sunshine: Array, year: Year, share: Shares, network: Common, form: Form
+    penalty: Float[Array, " hours"],
+    sunshine: Float[Array, " samples+1"],
+    year: Year,
+    share: Shares,
+    network: Common,
+    form: Form,
 ) -> Steps:
     """One unit's step lengths."""
     weight, norm = settings.CAPACITY_WEIGHT, master.norm(form)
-    # The two moves of the sun share a slope and the capacity; each move has its m and the price.
-    on_budget = share.budget_moves * penalty / (4 + 2 * year.sun[1] ** 2 / weight)
-    # Only ε pulls on the objective's price, so most of its rows' norm goes to a long step for it.
-    alone = 2 / ((1 - settings.OBJECTIVE_PRICE_SHARE) * share.objective_moves * penalty)
-    on_objective = 1 / pooled(jnp.broadcast_to(alone, year.reach.shape), year, form)
+    # The two moves of the sun share a slope and the capacity; each move has its m and λ.
+    on_budget = share.budget_support * penalty / (4 + 2 * year.sun[1] ** 2 / weight)
+    # Only ε acts on the objective's λ, so most of its rows' norm goes to a long step for it.
+    alone = 2 / ((1 - settings.OBJECTIVE_PRICE_SHARE) * share.objective_support * penalty)
+    on_objective = 1 / pooled(jnp.broadcast_to(alone, year.half_width.shape), year, form)
     rows = jnp.stack(jnp.broadcast_arrays(on_objective, on_budget[None]))
     in_budget = share.inertia * settings.BUDGET_SHARE * penalty
-    on_excess = 1 / (in_budget + share.budget_moves * penalty)
-    reach = year.reach**2 + settings.LEAST_WIDTH**2
-    objective = (on_objective * reach / year.sharers).sum() / settings.OBJECTIVE_PRICE_SHARE
-    budget = share.budget_moves * (penalty[None] * reach).sum()
+    in_budget *= jnp.where(year.counted > 0, 1, share.resting)
+    on_excess = 1 / (in_budget + share.budget_support * penalty)
+    squares = year.half_width**2 + settings.LEAST_WIDTH**2
+    objective = (on_objective * squares / year.sharers).sum() / settings.OBJECTIVE_PRICE_SHARE
+    budget = share.budget_support * (penalty[None] * squares).sum()
     total, inertia = over_hours((penalty.sum(), jnp.stack([objective, budget])), form)
     price = 1 / inertia
-    moves, radii, price = norm.step_lengths(rows, on_excess[None], price, year, form)
+    support, radii, price = norm.step_lengths(rows, on_excess[None], price, year, form)
 
     count = len(year.sun_deviation)
     is_risk = (jnp.arange(count + 1) == 0).astype(penalty.dtype)
     gram = over_hours(
         _power_gram(penalty, year, is_risk) + norm.excess_gram(1 / in_budget, year), form
     )
-    sunshine = (1 - network.gamma) * sunshine
-    gram += jnp.outer(sunshine, sunshine) / (settings.BUDGET_SHARE * weight * total)
+    gram += sunshine[:, None] * sunshine[None] / (settings.BUDGET_SHARE * weight * total)
     spread = jnp.maximum(jnp.diagonal(gram)[1:].mean(), settings.LEAST_SPREAD * gram[0, 0])
-    threshold_step = settings.THRESHOLD_STEP * spread / count
-    excess_step = settings.EXCESS_STEP * spread
-    price_room = settings.PRICE_STEP * gram[0, 0]
+    threshold_step = spread / count
+    excess_step = settings.RISK_STEP * spread
+    price_room = settings.RISK_STEP * gram[0, 0]
     top = jnp.full((1, count), excess_weight(network.budget_beta, count))
     excess = jnp.concatenate([top, -jnp.eye(count, dtype=top.dtype)])
     gram += threshold_step * jnp.outer(2 * is_risk - 1, 2 * is_risk - 1)
     gram += excess_step * excess @ excess.T + price_room * jnp.outer(is_risk, is_risk)
-    scale = jnp.where(is_risk > 0, 1, settings.SAMPLE_ROW_WEIGHT) / jnp.sqrt(jnp.diagonal(gram))
-    largest = largest_eigenvalue(gram * jnp.outer(scale, scale))
+    scale = 1 / jnp.sqrt(jnp.diagonal(gram))
+    largest = largest_eigenvalue(gram * scale[:, None] * scale[None])
     in_risk_row = (network.epsilon / network.budget_beta) ** 2 / price_room
     budget_price = float(form.approach != "robust") * price[1] / (1 + price[1] * in_risk_row)
     yearly = Yearly(
@@ -127,12 +135,12 @@ def master_steps(
         threshold=threshold_step,
         excess=jnp.full(count, excess_step),
     )
-    return Steps(moves, yearly, Duals(scale**2 / largest, radii))
+    return Steps(support, yearly, Duals(scale**2 / largest, radii))
 
 
 def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
     """The budget rows' Gram matrix in their share of the metric on real power."""
-    step = year.duration**2 / (settings.BUDGET_SHARE * penalty)
+    step = year.counted * year.duration**2 / (settings.BUDGET_SHARE * penalty)
     u = jnp.concatenate([year.mean[1:2], year.sun_deviation])
     v = jnp.concatenate([year.mean[2:3], year.load_deviation])
     return (
@@ -175,18 +183,23 @@ def pace(change: Array, iteration: Array, standing: Standing) -> tuple[Array, Ar
 
 
 def adapt(
-    scale: Scale, network: Common, capacity: Array, price: Array, force: Array, change: Array
+    scale: Scale,
+    network: Common,
+    capacity: Float[Array, " units"],
+    on_budget: Float[Array, " units"],
+    squares: Float[Array, "units hours"],
+    change: Scalar,
 ) -> Scale:
     """The scale for the next epoch.
 
-    `price` is each budget's multiplier, and `force` (n × T) the square of the limits' force per
+    `on_budget` is each budget's multiplier, and `squares` the square of the cuts' gradient term per
     unit of duration.
     """
     size = sizes(capacity, network)
-    felt = jnp.sqrt(scale.size @ force / scale.size.sum()) / (1 + price.mean())
+    felt = jnp.sqrt(scale.size @ squares / scale.size.sum()) / (1 + on_budget.mean())
     return Scale(
         overall=jnp.clip(scale.overall * change, *settings.PENALTY_RANGE),
         size=jnp.where(size > 0, jnp.sqrt(scale.size * size), scale.size),
-        price=(1 + (price + price.mean()) / 2) ** settings.PRICE_POWER,
-        hour=jnp.sqrt(scale.hour * (settings.QUIET_HOUR + felt) ** settings.HOUR_POWER),
+        budget=(1 + (on_budget + on_budget.mean()) / 2) ** settings.BUDGET_POWER,
+        hour=jnp.sqrt(scale.hour * jnp.sqrt(settings.QUIET_HOUR + felt)),
     )

@@ -1,5 +1,5 @@
-"""From the last iterate to a policy: hard constraints made exact, stragglers repaired, and no
-reactive power spent where nothing needs it."""
+"""The polish, from the last iterate to a policy: hard constraints made exact, hours still violated
+repaired, and no reactive power spent where nothing needs it."""
 
 from functools import partial
 from typing import NamedTuple
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, select
 from jaxwdar.model.audit import LIMITS
@@ -21,7 +22,12 @@ from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 
 def polish(
-    x: Setpoints, prices: Array, capacity: Array, data: Data, form: Form, tolerance: Array
+    x: Setpoints,
+    prices: Float[Array, " hours"],
+    capacity: Float[Array, " units"],
+    data: Data,
+    form: Form,
+    tolerance: Scalar,
 ) -> Setpoints:
     """Set-points that meet the hard constraints exactly. `prices` are the hours' λ.
 
@@ -79,7 +85,9 @@ def _within_sun(x: Setpoints, full: Setpoints, data: Data, form: Form) -> Setpoi
     )
 
 
-def _inside_polygon(x: Setpoints, safe: Setpoints, capacity: Array, form: Form) -> Setpoints:
+def _inside_polygon(
+    x: Setpoints, safe: Setpoints, capacity: Float[Array, " units"], form: Form
+) -> Setpoints:
     """Move each unit toward `safe` until (10) holds at all four corners."""
     needed, least = (
         inverter.rating_needed(mix(CORNERS, y.p), mix(CORNERS, y.q), form.inscribed)
@@ -91,33 +99,33 @@ def _inside_polygon(x: Setpoints, safe: Setpoints, capacity: Array, form: Form) 
 
 
 class Blend(NamedTuple):
-    share: Array  # of the way to `safe` or `idle`
-    price: Array  # λ
-    risk: Array  # the bound on the worst-case CVaR at that price
+    share: Float[Array, ""]  # of the way to `safe` or `idle`
+    price: Float[Array, ""]  # λ
+    risk: Scalar  # the bound on the worst-case CVaR at that price
 
 
 def _walk(
     ends: tuple[Setpoints, ...],
-    price: Array,
+    price: Float[Array, ""],
     hour: Hours,
     monitored: Monitored,
     levels: tuple[Scalar, Scalar],
     form: Form,
-    aim: Array,
+    aim: Float[Array, ""],
 ) -> tuple[Array, Array]:
     """Whether the hour's risk is over `aim`, and how far it goes toward `safe` or else `idle`.
 
-    The bound on the risk is convex in the set-points and the price together. So the chord between a
-    trial that meets a target and one that does not crosses the target at a point that meets it.
+    The bound on the risk is convex in the set-points and λ together. So the secant between a trial
+    that meets a target and one that does not crosses the target at a point that meets it.
     """
 
-    def attempt(over: Array, share: Array, price: Array) -> Blend:
+    def attempt(over: Bool[Array, ""], share: Float[Array, ""], price: Float[Array, ""]) -> Blend:
         x = jax.tree.map(lambda x, a, b: x + share * (jnp.where(over, a, b) - x), *ends)
         rows = cuts.rows_under(x, hour, monitored, form)
         price = jnp.clip(price, 0, rows.highest_price() * (form.approach != "robust"))
         return Blend(share, price, rows.bound(price, levels))
 
-    def chord(over: Array, near: Blend, far: Blend) -> tuple[Array, Array]:
+    def secant(over: Bool[Array, ""], near: Blend, far: Blend) -> tuple[Array, Array]:
         target = jnp.where(over, aim, 0)
         crossing = divide(target - near.risk, far.risk - near.risk)
         repair = jnp.where(far.risk < target, crossing, 0)
@@ -127,14 +135,14 @@ def _walk(
             far.price - near.price
         )
 
-    def step(k: Array, carry: tuple[Array, Blend, Blend]) -> tuple[Array, Blend, Blend]:
-        """Try the iterate; then the far end, at the lowest and the highest price; then chords."""
+    def step(k: Int[Array, ""], carry: tuple[Array, Blend, Blend]) -> tuple[Array, Blend, Blend]:
+        """Try the iterate; then the far end, at the lowest and the highest price; then secants."""
         over, near, far = carry
         opening = (
             (k > 0).astype(aim.dtype),
             jnp.where(k == 0, price, jnp.where(k == 1, 0, jnp.inf)),
         )
-        found = attempt(over, *select(k < 3, opening, chord(over, near, far)))
+        found = attempt(over, *select(k < 3, opening, secant(over, near, far)))
         over = jnp.where(k == 0, found.risk > aim, over)
         is_near = (k == 0) | ((k > 2) & ~over & (found.share < far.share))
         is_far = (
@@ -143,14 +151,16 @@ def _walk(
         return over, select(is_near, found, near), select(is_far, found, far)
 
     blank = Blend(*[jnp.zeros_like(aim)] * 3)
-    trials = jnp.int32(3 + settings.CHORDS)
+    trials = jnp.int32(3 + settings.SECANT_STEPS)
     over, near, far = jax.lax.fori_loop(
         jnp.int32(0), trials, step, (jnp.array(False), blank, blank)
     )
-    return over, chord(over, near, far)[0]
+    return over, secant(over, near, far)[0]
 
 
-def as_policy(x: Setpoints, capacity: Array, data: Data, form: Form, problem: Problem) -> Policy:
+def as_policy(
+    x: Setpoints, capacity: Float[Array, " units"], data: Data, form: Form, problem: Problem
+) -> Policy:
     """The set-points as (15), (16) write them: about the forecast, per unit of sun and per kW."""
     hours, network = data
     p, q = by_hour(x)

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 
 from jaxwdar.model.arrays import Array, along
 from jaxwdar.solver import settings
@@ -11,7 +12,7 @@ from jaxwdar.solver.admm.cuts import Cuts
 from jaxwdar.solver.admm.hourly import Hard, Risk
 from jaxwdar.solver.admm.master import Duals, Yearly, norm
 from jaxwdar.solver.admm.penalties import Scale
-from jaxwdar.solver.admm.support_l1 import Moves
+from jaxwdar.solver.admm.support_l1 import Support
 from jaxwdar.solver.data import Common, Data, Form, cast
 from jaxwdar.solver.setpoints import CORNERS, Setpoints
 
@@ -22,11 +23,11 @@ class Iterate(NamedTuple):
     x: Setpoints
     hard: Hard
     risk: Risk
-    moves: Moves
+    support: Support
     yearly: Yearly
     duals: Duals
 
-    def with_cut_state(self, state: Array) -> "Iterate":
+    def with_cut_state(self, state: Float[Array, "hours cuts"]) -> "Iterate":
         return self._replace(risk=self.risk._replace(cuts=state))
 
 
@@ -34,14 +35,14 @@ class State(NamedTuple):
     z: Iterate
     anchor: Iterate  # where the epoch began
     cuts: Cuts
-    cut_penalty: Array  # T × C: turns the cuts' state into multipliers
-    rest: Array  # T: rounds since the hour last had a violated or an active cut
+    cut_penalty: Float[Array, "hours cuts"]  # zero for a cut that is not in the QP
+    idle_for: Int[Array, " hours"]  # cut iterations since the hour had a risk or an active cut
     scale: Scale
-    iteration: Array
-    epoch: Array  # steps since the last restart
+    iteration: Int[Array, ""]
+    epoch: Int[Array, ""]  # steps since the last restart
 
-    def cut_multipliers(self) -> Array:
-        """T × C, in kWh per unit of the row."""
+    def cut_multipliers(self) -> Float[Array, "hours cuts"]:
+        """In kWh per unit of the row."""
         return jnp.maximum(self.z.risk.cuts, 0) * self.cut_penalty
 
 
@@ -51,7 +52,7 @@ _SCALE_AXES = Scale._make((None, None, None, 0))
 HOUR_AXES = State._make((_ITERATE_AXES, _ITERATE_AXES, 0, 0, 0, _SCALE_AXES, None, None))
 
 
-def reordered(state: State, order: Array) -> State:
+def reordered(state: State, order: Int[Array, " hours"]) -> State:
     """The state with its hours in another order."""
 
     def take(axis: int | None, array: Array) -> Array:
@@ -61,7 +62,7 @@ def reordered(state: State, order: Array) -> State:
 
 
 def cold(data: Data, form: Form) -> State:
-    """Idle inverters, with no cuts and no prices."""
+    """Idle inverters, with no cuts and no multipliers."""
     hours, network = data
     count, samples, coordinates = hours.samples.shape
     units = len(network.g_min)
@@ -79,7 +80,7 @@ def cold(data: Data, form: Form) -> State:
         x=Setpoints(capacity[:, None, None] * sun[None], three),
         hard=Hard((four, four, four), Setpoints(three, three)),
         risk=Risk(zeros(count, samples + 1), zeros(count, samples + 1), zeros(count, form.cuts)),
-        moves=Moves(zeros(units, excess, count), *[zeros(units, moved, count)] * 2),
+        support=Support(zeros(units, excess, count), *[zeros(units, moved, count)] * 2),
         yearly=Yearly(capacity, prices, zeros(units), zeros(units, samples)),
         duals=Duals(zeros(units, samples + 1), zeros(units, 2, radii)),
     )
@@ -90,7 +91,7 @@ def cold(data: Data, form: Form) -> State:
         anchor=z,
         cuts=Cuts(slots - 1, slots, zeros(count, form.cuts, coordinates)),
         cut_penalty=zeros(count, form.cuts),
-        rest=jnp.full(count, settings.IDLE_ROUNDS, jnp.int32),
+        idle_for=jnp.full(count, settings.IDLE_ROUNDS, jnp.int32),
         scale=Scale(
             zeros() + settings.PENALTY,
             jnp.where(size > 0, size, 1),
@@ -102,7 +103,7 @@ def cold(data: Data, form: Form) -> State:
     )
 
 
-def _first_guess(network: Common) -> Array:
+def _first_guess(network: Common) -> Float[Array, " units"]:
     """Each unit as large as it could be alone, then all shrunk until they fit together."""
     size = penalties.size_alone(network)
     if network.ratio is not None:
@@ -122,7 +123,7 @@ def warm(earlier: State, data: Data, form: Form) -> State:
     yearly = z.yearly._replace(capacity=network.allowed(z.yearly.capacity))
     if form.approach == "robust":
         risk = risk._replace(x=0 * risk.x, floor=0 * risk.floor)
-        yearly = yearly._replace(prices=yearly.prices.at[:, 1].set(0))
+        yearly = yearly._replace(prices=jnp.asarray(yearly.prices).at[:, 1].set(0))
     z = z._replace(risk=risk, yearly=yearly)
     return state._replace(
         z=z,
@@ -134,7 +135,7 @@ def warm(earlier: State, data: Data, form: Form) -> State:
 
 
 def resized(state: State, cuts: int) -> State:
-    """The state with a buffer of at least `cuts` slots."""
+    """The state with a pool of at least `cuts` slots."""
     extra = max(cuts - state.cut_penalty.shape[1], 0)
 
     def pad(array: Array, value: float) -> Array:

@@ -1,14 +1,15 @@
-"""The stopping test (50), on the evidence of each round."""
+"""The stopping test (50), on the residuals of each cut iteration."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Bool, Float, Int
 
-from jaxwdar.model.arrays import Array
+from jaxwdar.model.arrays import Array, Scalar
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.solver import settings
-from jaxwdar.solver.admm.duality_gap import Evidence
+from jaxwdar.solver.admm.duality_gap import Residuals
 from jaxwdar.solver.admm.penalties import Standing
 from jaxwdar.solver.data import Form, cast
 from jaxwdar.solver.solution import Progress
@@ -17,23 +18,25 @@ from jaxwdar.solver.solution import Progress
 class Limits(NamedTuple):
     """The options as traced values, so that changing them recompiles nothing."""
 
-    tolerance: Array
-    max_iterations: Array
-    may_grow: Array  # whether the caller can enlarge a crowded buffer of cuts
-    drift_from: Array = settings.DRIFT_FROM
+    tolerance: Scalar
+    max_iterations: Int[Array, ""] | int
+    may_grow: Bool[Array, ""] | bool  # whether the caller can enlarge a crowded pool of cuts
+    drift_from: Int[Array, ""] | int = settings.DRIFT_FROM
 
 
 class Monitor(NamedTuple):
-    latest: Array  # the fields of `Progress`
-    history: Array  # HISTORY × the same
-    capacities: Array  # of the last rounds
-    bound: Array
-    slack: Array  # the kWh by which the policy may fall short of `bound`
-    infeasible: Array  # rounds in a row with a certificate
-    crowded: Array  # rounds with a buffer too small, less those without
-    strictness: Array  # on the violations; it rises whenever a finish falls short
-    not_before: Array  # the iteration at which to try the finish again
-    pause: Array  # whether to stop iterating, for any reason
+    """What the stopping test remembers from one cut iteration to the next."""
+
+    latest: Float[Array, " figures"]  # the fields of `Progress`
+    history: Float[jax.Array, "history figures"]
+    capacities: Float[Array, " recent"]
+    bound: Float[Array, ""]
+    slack: Float[Array, ""]  # the kWh by which the policy may fall short of `bound`
+    infeasible: Int[Array, ""]  # cut iterations in a row with a certificate
+    crowded: Float[Array, ""]  # those with a pool too small, less those without
+    strictness: Float[Array, ""]  # on the violations; it rises whenever a polish falls short
+    not_before: Int[Array, ""]  # the iteration at which to try the polish again
+    pause: Bool[Array, ""]  # whether to stop iterating, for any reason
 
     @property
     def progress(self) -> Progress:
@@ -61,7 +64,7 @@ def start() -> Monitor:
     )
 
 
-def continued(monitor: Monitor, capacity: Array) -> Monitor:
+def continued(monitor: Monitor, capacity: Float[Array, ""]) -> Monitor:
     """A monitor that has already seen the capacity rest at this value."""
     seen = jnp.full_like(monitor.capacities, capacity)
     return monitor._replace(
@@ -70,18 +73,18 @@ def continued(monitor: Monitor, capacity: Array) -> Monitor:
 
 
 def update(
-    monitor: Monitor, found: Evidence, iteration: Array, limits: Limits, form: Form
+    monitor: Monitor, found: Residuals, iteration: Int[Array, ""], limits: Limits, form: Form
 ) -> Monitor:
     found, tolerance = cast(found, jnp.float64), limits.tolerance
     tiny = jnp.finfo(jnp.float64).tiny
     energy = tolerance * jnp.maximum(found.energy, settings.NEGLIGIBLE * found.energy_scale) + tiny
     capacity = tolerance * jnp.maximum(found.capacity, settings.NEGLIGIBLE * found.capacity_scale)
-    straggler = jnp.where(found.uncurtailed, settings.REPAIR_MARGIN, settings.STRAGGLER)
+    repairable = jnp.where(found.uncurtailed, settings.REPAIR_MARGIN, settings.REPAIRABLE)
     primal = (
         monitor.strictness
         * jnp.stack(
             [
-                found.risk / (straggler * LIMITS["network"] * tolerance),
+                found.risk / (repairable * LIMITS["network"] * tolerance),
                 found.priced_risk / (settings.PRICED_VIOLATION * energy),
                 found.budget / (settings.BUDGET_MARGIN * LIMITS["budget"] * tolerance),
             ]
@@ -95,12 +98,8 @@ def update(
     # Every feasible policy has an energy of zero or more.
     certified = found.certificate < -settings.NEGLIGIBLE * found.energy_scale - tiny
     infeasible = jnp.where(certified, monitor.infeasible + 1, 0)
-    tight = found.crowded_risk > straggler * LIMITS["network"] * tolerance
-    # Equal cuts of different samples share a multiplier, and can fill a buffer for good while the
-    # violations stay small. That slows a solve without stopping it, so it counts for less.
-    cramped = (found.crowded_risk > 0) & (iteration > settings.CRAMPED_AFTER)
-    worth = jnp.where(tight, 1, jnp.where(cramped, settings.CRAMPED_WEIGHT, -1))
-    crowded = jnp.maximum(monitor.crowded + worth, 0)
+    tight = found.crowded_risk > repairable * LIMITS["network"] * tolerance
+    crowded = jnp.maximum(monitor.crowded + jnp.where(tight, 1, -1), 0)
     latest = jnp.stack([iteration.astype(jnp.float64), found.capacity, found.energy, primal, dual])
     ready = (primal <= 1) & (dual <= 1) & (iteration >= monitor.not_before)
     return Monitor(
@@ -122,8 +121,8 @@ def update(
 
 
 @jax.jit
-def resume(monitor: Monitor, failed: Array) -> Monitor:
-    """Carry on after a pause. If a finish has `failed`, ask for more, and do not retry at once."""
+def resume(monitor: Monitor, failed: Bool[Array, ""] | bool) -> Monitor:
+    """Carry on after a pause. If a polish has `failed`, ask for more, and do not retry at once."""
     later = monitor.progress.iteration * (1 + failed * settings.RETRY_SHARE)
     return monitor._replace(
         pause=jnp.array(False),
@@ -133,7 +132,7 @@ def resume(monitor: Monitor, failed: Array) -> Monitor:
     )
 
 
-def _history_slot(iteration: Array) -> Array:
+def _history_slot(iteration: Int[Array, ""]) -> Array:
     """Every round at first; later ones share slots that grow geometrically."""
     rounds, half = (iteration // settings.ROUND - 1).astype(jnp.float64), settings.HISTORY // 2
     thinned = half + jnp.log(jnp.maximum(rounds / half, 1)) / jnp.log(settings.HISTORY_GROWTH)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.solver.data import Data, Form, own
@@ -19,21 +20,23 @@ MOVES = np.array([[0, 1, 0], [0, -1, 0], [0, 0, -1]])
 class Year(NamedTuple):
     """A unit's samples over the year."""
 
-    duration: Array  # T
-    sun: Array  # 3 × T: the available output per kW, written across the box like a set-point
-    mean: Array  # 3 × T: the samples' mean of (1, u, v)
-    sun_deviation: Array  # N × T: each sample's u less its mean
-    load_deviation: Array  # N × T
-    reach: Array  # 3 × T: each move's h, over the hour's duration
-    peers: Array  # 3 × n: the units whose objectives share each move's worst case with this one
+    duration: Float[Array, " hours"]
+    sun: Float[Array, "3 hours"]  # the output per kW, written across the box like a set-point
+    mean: Float[Array, "*units 3 hours"]  # the samples' mean of (1, u, v)
+    sun_deviation: Float[Array, "samples hours"]  # each sample's u less its mean
+    load_deviation: Float[Array, "*units samples hours"]
+    half_width: Float[Array, "*units 3 hours"]  # of each move's coordinate, over the duration
+    peers: Float[Array, "*units 3 all_units"]  # those that share each move's worst case
+    # 0 in the hours whose curtailment the budget takes to be zero; see `Context.build`
+    counted: Float[Array, " hours"]
 
     @property
-    def sharers(self) -> Array:
-        """3 × 1: how many units share each move."""
+    def sharers(self) -> Float[Array, "3 1"]:
+        """How many units share each move."""
         return self.peers.sum(1, keepdims=True)
 
 
-YEAR_AXES = Year(None, None, 0, None, 0, 0, 0)
+YEAR_AXES = Year._make((None, None, 0, None, 0, 0, 0, None))
 
 
 def years(data: Data, form: Form) -> Year:
@@ -56,19 +59,20 @@ def years(data: Data, form: Form) -> Year:
         mean=triple(zero + 1, sun_mean, load_mean),
         sun_deviation=sun - sun_mean[None],
         load_deviation=load - load_mean[:, None],
-        reach=divide(triple(half, half, own(hours.half, network).T), dt[None, None]),
+        half_width=divide(triple(half, half, own(hours.half, network).T), dt[None, None]),
         peers=triple(everyone, everyone, same_load).astype(dt.dtype),
+        counted=zero + 1,
     )
 
 
-def pooled(by_move: Array, year: Year, form: Form) -> Array:
+def pooled(by_move: Float[Array, "3 hours"], year: Year, form: Form) -> Float[Array, "3 hours"]:
     """The sum over the unit's peers, for the joint master (44); the unit's own value otherwise."""
     if not form.joint:
         return by_move
     return jnp.einsum("kj,jkt->kt", year.peers, jax.lax.all_gather(by_move, UNIT_AXIS))
 
 
-def sample_sums(affine: Array, year: Year) -> Array:
+def sample_sums(affine: Float[Array, "3 hours"], year: Year) -> Float[Array, " samples+1"]:
     """These hours' sum of a quantity written across the box: its mean over the samples, then each
     sample's deviation from that."""
     affine = affine * year.duration[None]

@@ -51,9 +51,9 @@ def cut_rows(
 def from_admm(state: State, data: Data, program: Program, form: Form) -> Start:
     """The ADMM's variables and multipliers."""
     z, size, on_cuts = cast((state.z, state.scale.size, state.cut_multipliers()), jnp.float64)
-    yearly, moves, year = z.yearly, z.moves, years(data, form)
-    lost = -mix(MOVES, z.x.p) - yearly.prices[:, :1, None] * year.reach
-    local = jnp.concatenate([moves.excess, jnp.maximum(lost, 0), z.x.p, z.x.q], axis=1)
+    yearly, support, year = z.yearly, z.support, years(data, form)
+    lost = -mix(MOVES, z.x.p) - yearly.prices[:, :1, None] * year.half_width
+    local = jnp.concatenate([support.excess, jnp.maximum(lost, 0), z.x.p, z.x.q], axis=1)
     capacity = data.network.allowed(yearly.capacity)
     v = Variables(
         local=local.transpose(2, 0, 1),
@@ -75,10 +75,10 @@ def from_admm(state: State, data: Data, program: Program, form: Form) -> Start:
     corners = jnp.concatenate([facets, on_p, -on_p], axis=2).reshape(len(p), -1, p.shape[-1])
     signs = z.hard.signs
     opposite = [] if form.has_recourse else [-signs.p[:, 1:2]]
-    on_excess = each_unit(partial(master.hourly_forces, form=form), year)(moves, z.duals)[1]
-    unmoved = each_unit(support_l1.lengths, year)() - moves.objective
+    on_excess = each_unit(partial(master.hourly_gradient, form=form), year)(support, z.duals)[1]
+    unmoved = each_unit(support_l1.lengths, year)() - support.objective
     parts = [corners, signs.p[:, 1:2], *opposite, signs.p[:, 2:], signs.q[:, 1:]]
-    local = jnp.concatenate([*parts, on_excess, unmoved, moves.budget, moves.objective], axis=1)
+    local = jnp.concatenate([*parts, on_excess, unmoved, support.budget, support.objective], axis=1)
     bounds = jnp.zeros((len(p), 3 + z.duals.budget.shape[1]))
     y = Constraints(local.transpose(2, 0, 1), on_cuts, -z.risk.floor, z.duals.budget, bounds)
     y = jax.tree.map(lambda a: jnp.maximum(a, 0), y)

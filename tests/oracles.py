@@ -1,0 +1,3 @@
+"""The tests' short name for `experiments.oracles`."""
+
+from experiments.oracles import __path__  # noqa: F401
