@@ -97,6 +97,7 @@ def test_controls_end_where_opendss_ends(switched, tmp_path, case):
         assert found.voltage[k] == approx(monitored(engine, network), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("master", [MASTERS["ieee123"], "ieee37/ieee37.dss"])
 def test_single_phase_and_open_delta_regulators_of_real_feeders(shared, master):
     for record in flow_controls.compare_taps(shared / "data" / "feeders" / master, 10):
@@ -110,6 +111,8 @@ def test_given_positions_can_be_held_and_exported(switched):
     p, load, starts = draw(network, 3)
     found = flow(p, 0 * p, load, positions=starts, acting=False)
     assert found.controls.positions == approx(starts)
+    rough = flow(p, 0 * p, load, rough=True, positions=starts, acting=False)
+    assert 0 < abs(rough.voltage - found.voltage).max() < 1e-5
     for k in range(3):
         there = replace(network, feeder=grid.held_at(controls, starts[k]))
         engine = opendss(grid.operating_script(there, p[k], 0 * p[k], load[k]))

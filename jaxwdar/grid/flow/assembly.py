@@ -15,7 +15,7 @@ from jaxwdar.grid.controls.equipment import Controls
 from jaxwdar.grid.controls.inverter import Inverter
 from jaxwdar.grid.feeder import GROUND, Port
 from jaxwdar.grid.flow.curves import Law
-from jaxwdar.grid.flow.iteration import Response
+from jaxwdar.grid.flow.iteration import ROUGH_TOLERANCE_PU, TOLERANCE_PU, Response
 from jaxwdar.grid.flow.kernel import ChunkSite, Fleet, Model, OutputRows, PortShares
 from jaxwdar.grid.flow.switching import Switching
 from jaxwdar.grid.flow.transfer import Dense, parts, real_form, solved, transfer
@@ -110,6 +110,7 @@ class Assembly:
                 self._units(),
                 self._existing(controls),
                 None if inverter is None else Law.of([inverter]),
+                np.array(TOLERANCE_PU),
             )
         )
         self.model: Model = jax.device_put(model)
@@ -119,15 +120,13 @@ class Assembly:
 
     @cached_property
     def rough(self) -> Model:
-        """The model in 32 bits, where that is safe.
+        """The model with a loose tolerance, and in 32 bits where that is safe.
 
         It is not for compensation currents, which are vast and nearly cancel, nor for outputs in
         blocks, where a current may be the small difference of two separators' voltages.
         """
-        if self.model.switching is not None:
-            return self.model
-        single: dict[str, Any] = {}
-        for name in self._outputs:
+        single: dict[str, Any] = {"tolerance": jax.device_put(np.array(ROUGH_TOLERANCE_PU))}
+        for name in self._outputs if self.model.switching is None else ():
             at_no_load, whole, _ = getattr(self.model, name)
             if name == "ports" or isinstance(whole, Dense):
                 single[name] = Response(at_no_load.astype(jnp.float32), whole.single())

@@ -17,8 +17,7 @@ from jaxwdar.grid.flow.transfer import Dense, Phasors, Transfer, squared
 from jaxwdar.grid.linear import MAX_ITERATIONS
 
 TOLERANCE_PU = 1e-8
-ROUGH_TOLERANCE_PU = 1e-5  # in 32 bits
-CONTROL_TOLERANCE_PU = 1e-5  # while the taps are still moving
+ROUGH_TOLERANCE_PU = 1e-5  # in 32 bits, and while the taps are still moving
 # A quickly shrinking step overstates the error that is left, but by no more than this.
 MOST_OVERSTATED = 20
 # A point whose step has not shrunk for this many iterations has no solution.
@@ -166,12 +165,13 @@ def settle(
     position: Float[Array, "devices points"],
     clock: Float[Array, " points"],
     acting: Bool[Array, ""],
+    final_tolerance: Float[Array, ""],
 ) -> Settled:
     """Solve and let the controls act, in turn, until none does. If not `acting`, only solve."""
 
     def advance(loop: tuple[Settled, Array, Array, Array]) -> tuple[Settled, Array, Array, Array]:
         (before, setting, _), exact, _, count = loop
-        tolerance = jnp.where(exact, TOLERANCE_PU, CONTROL_TOLERANCE_PU)
+        tolerance = jnp.where(exact, final_tolerance, ROUGH_TOLERANCE_PU)
         solved = iterate(
             equations, before.state, tolerance, switching.compensation(setting.position)
         )
@@ -182,5 +182,10 @@ def settle(
 
     start, setting = equations.start(switching), Setting.at(position)
     nothing = Settled(FixedPoint(start, start.volts, clock > 0), setting, setting.switched)
-    loop = (nothing, ~acting, jnp.array(False), jnp.array(0))
+    loop = (
+        nothing,
+        ~acting | (final_tolerance >= ROUGH_TOLERANCE_PU),
+        jnp.array(False),
+        jnp.array(0),
+    )
     return jax.lax.while_loop(lambda loop: ~loop[2], advance, loop)[0]

@@ -10,8 +10,6 @@ from jaxtyping import Array, Bool, Complex, Float, Int, PyTree
 
 from jaxwdar.grid.flow.curves import Inverters, Law
 from jaxwdar.grid.flow.iteration import (
-    ROUGH_TOLERANCE_PU,
-    TOLERANCE_PU,
     Equations,
     Response,
     iterate,
@@ -89,6 +87,7 @@ class Model(NamedTuple):
     existing: Fleet | None
     law: Law | None
     """That of new units, wherever they are."""
+    tolerance: Float[Array, ""]
 
 
 class ChunkSite(NamedTuple):
@@ -138,13 +137,19 @@ def run(
     equations, controls = _equations(model, chunk, site), ControlState()
     cast = jax.tree.map(lambda a: a.astype(dtype) if a.dtype == float else a, equations[1:])
     equations = Equations(model.ports, *cast)
+    tolerance = model.tolerance.astype(dtype)
     if model.switching is None:
-        tolerance = ROUGH_TOLERANCE_PU if dtype == jnp.float32 else TOLERANCE_PU
         solved = iterate(equations, equations.start(), tolerance)
     else:
         assert model.sensors is not None and chunk.positions is not None and chunk.clock is not None
         solved, setting, end_of_range = settle(
-            equations, model.switching, model.sensors, chunk.positions.T, chunk.clock[:, 0], acting
+            equations,
+            model.switching,
+            model.sensors,
+            chunk.positions.T,
+            chunk.clock[:, 0],
+            acting,
+            tolerance,
         )
         controls = ControlState._make((setting.position, setting.hunting, end_of_range, None, None))
     if equations.inverters:

@@ -26,6 +26,7 @@ from jaxwdar.model.arrays import on_accelerator, per_block
 CHUNK_POINTS = (32, 1024)
 # A site's points go through the flow in runs of one of these lengths, which share its impedances.
 RUN_POINTS = (8, 32)
+SHORT_RUNS_COST = 1.3  # times as much for each point
 SITE_PORTS = 3  # sites are padded to at least this many, so that they share one program
 
 
@@ -79,8 +80,7 @@ class PowerFlow:
             q: (..., units) in kvar. With an `inverter`, it must be zero.
             load: (..., loads) in kW.
             loading: Whether to return the loading, which is the widest output.
-            rough: Work in 32 bits, which is quicker and good to about 1e-5 p.u. It has no effect
-                with regulators or capacitors among the `controls`.
+            rough: Solve only to about 1e-5 p.u., in 32 bits where that is safe, which is quicker.
             **controls: `kva` (..., units) is the size of each inverter, and is needed with an
                 `inverter`. `positions` (..., devices) is where the devices start, by default where
                 the feeder holds them. `acting=False` keeps them there. `clock` (...) is the hour of
@@ -244,8 +244,9 @@ def _in_runs(sites: Sequence[Unit], points: int) -> tuple[np.ndarray, int]:
     for index, site in zip(np.arange(len(sites) * points).reshape(-1, points), sites, strict=True):
         groups[site.ports].append(index)
     short, long = RUN_POINTS
-    run = long if len(sites) * points > len(groups) * (long - short) else short
-    whole = map(np.concatenate, groups.values())
+    whole = [np.concatenate(own) for own in groups.values()]
+    padded = [sum(-(-len(own) // run) * run for own in whole) for run in RUN_POINTS]
+    run = long if padded[1] <= SHORT_RUNS_COST * padded[0] else short
     return np.concatenate([np.pad(own, (0, -len(own) % run), "edge") for own in whole]), run
 
 
