@@ -27,6 +27,7 @@ from jaxwdar.solver.admm.stopping import Limits, Monitor
 from jaxwdar.solver.checkpoint import Checkpoint
 from jaxwdar.solver.compiling import Compiled, is_staging
 from jaxwdar.solver.data import Data, Form, cast, for_iterating, prepare, vector_multiple
+from jaxwdar.solver.implicit.least_reactive import least_reactive
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
 
@@ -77,13 +78,15 @@ def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form:
     data = prepare(problem, params, form)
     x, capacity = cast((state.z.x, state.z.yearly.capacity), jnp.float64)
     capacity = data.network.allowed(capacity)
+    progress = monitor.progress
+    close = (progress.primal <= 1) & (progress.dual <= 1)
     with jax.default_matmul_precision("highest"):
         x = polish.polish(x, state.z.risk.x[:, 0], capacity, data, form, limits.tolerance)
+        wanted = close & limits.least_reactive
+        x, state = least_reactive(x, capacity, state, data, form, limits.tolerance, wanted)
     policy = polish.as_policy(x, capacity, data, form, problem)
     report = audit(problem, params, policy, tolerance=limits.tolerance)
 
-    progress = monitor.progress
-    close = (progress.primal <= 1) & (progress.dual <= 1)
     solved = close & report.passed & (monitor.bound - report.energy_kwh <= monitor.slack)
     spent = (state.iteration >= limits.max_iterations) | ~jnp.isfinite(progress.energy_kwh)
     valid = params.in_range() & is_possible(problem, params)
@@ -124,8 +127,12 @@ def run(
 
 
 def _limits(problem: Problem, options: Options, may_grow: bool) -> Limits:
-    drift_from = settings.VOLTAGE_DRIFT_FROM if problem.z0 is None else settings.DRIFT_FROM
-    return Limits(float(options.tolerance), options.max_iterations, may_grow, drift_from)
+    least = options.least_reactive
+    if least is None:
+        heavy = problem.n_hours * problem.n_units >= settings.HEAVY_UNIT_HOURS
+        least = not heavy or options.tolerance < 1
+    tolerance = float(options.tolerance)
+    return Limits(tolerance, options.max_iterations, may_grow, least_reactive=bool(least))
 
 
 @Compiled

@@ -17,9 +17,9 @@ ITERATE_COPIES = 7
 POINT_COPIES = 3
 PEAK_COPIES = 6
 FACTOR_COPIES = 1.1
-CUT_COPIES = 4  # the derivative's, in 64 bits
-NUMBERS_PER_UNIT_ROWS = 1500
-BORDER_NUMBERS = 30
+CUT_COPIES = 3  # the derivative's, in 64 bits
+NUMBERS_PER_UNIT_ROWS = 900
+BORDER_NUMBERS = 10
 NUMBERS_PER_UNIT = 33  # in an `Iterate`, for each hour
 
 
@@ -51,7 +51,8 @@ def needed(problem: Problem, form: Form) -> int:
 
 def needed_for_derivative(problem: Problem, form: Form) -> int:
     units, samples = problem.n_units, problem.n_samples
-    by_cut = CUT_COPIES * form.cuts * (6 * units + samples + problem.n_loads)
+    by_cut = CUT_COPIES * form.cuts * (6 * units + samples)
+    by_cut += (3 * samples + form.cuts // 2) * problem.n_loads
     by_unit = units * (NUMBERS_PER_UNIT_ROWS + BORDER_NUMBERS * samples)
     return int(RUNTIME + 8 * (form.hours * (by_cut + by_unit) + 6 * (units * (samples + 4)) ** 2))
 

@@ -21,6 +21,8 @@ class Options:
     each hour's pool of scenario cuts, by default chosen from the problem. `devices` is the
     number of JAX devices that share the hours. `continued` says that a warm start solves nearly
     the same problem, so that a capacity which stays where it was needs less watching.
+    `least_reactive` says whether to return the optimal policy with the least reactive power. By
+    default it is returned, except from 100,000 unit-hours up at a tolerance of 1 or more.
     """
 
     tolerance: float = 1.0
@@ -28,6 +30,7 @@ class Options:
     cuts: int | None = None
     devices: int = 1
     continued: bool = False
+    least_reactive: bool | None = None
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.tolerance) and self.tolerance > 0):
@@ -82,16 +85,14 @@ ADAPTATION = 0.2
 RUNAWAY = 10.0  # multipliers that outrun the primal by more are followed in full …
 LARGEST_CHANGE = 10.0  # … up to this factor
 FEASIBLE_CHANGE = 0.85  # the largest factor once violations are within the tolerance
-DRIFT_FROM = 1000  # from here, …
-VOLTAGE_DRIFT_FROM = 2800  # … or here if only voltages are limited, …
-# … a gap that outlasts the violations lowers the penalties …
+DRIFT_FROM = 1500  # from here, a gap that outlasts the violations lowers the penalties …
 DRIFT_RATIO = 4.0  # … while those are under this many times the gap, both over their limits …
 DRIFT_CHANGE = 0.6  # … by this factor …
 DRIFT_EPOCH = 400  # … this often
 CLOSE_GAP = 0.6  # of its limit: with less, violations that remain raise the penalties …
 CLOSING_CHANGE = 1.6  # … by this factor …
 CLOSING_EPOCH = 200  # … this often
-PENALTY_RANGE = (1.0, 1e7)
+PENALTY_RANGE = (8.0, 1e7)
 SMALLEST_SIZE = 0.3  # of the unit's share of the capacity, were it split by `size_alone`
 QUIET_HOUR = 0.25  # the force assumed in an hour where no limit binds
 
@@ -107,6 +108,7 @@ NEW_CUTS_SHARE = 1 / 4  # of the pool, in a round …
 ASSURED_SHARE = 1 / 12  # … and of those that may displace active ones
 FIRST_CHOICE = 20.0  # the priority of the tail's cuts, and of those that move one more load
 REPEAT_CHOICE = 0.3  # the factor on it for each better cut that says much the same
+LEAST_CURTAILMENT = 1e-4  # of the unit's size: an idle hour with less is left out of the budget
 IDLE_ROUNDS = 3  # an hour with no risk and no active cut for this long is screened out
 CROWDED_ROUNDS = 5  # a pool that is full of active cuts for this long is enlarged …
 GROWTH = 1.5  # … by this factor …

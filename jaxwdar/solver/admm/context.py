@@ -24,19 +24,17 @@ class Context(NamedTuple):
 
     @staticmethod
     def build(
-        data: Data, scale: penalties.Scale, active: Bool[Array, " hours"], form: Form
+        data: Data, scale: penalties.Scale, counted: Bool[Array, " hours"], form: Form
     ) -> "Context":
-        """`active` marks the hours that have cuts.
+        """The budget sees the curtailment of the `counted` hours only; the others have none.
 
-        The others have no reason to curtail, unless the sun can pass the inverter's rating, so the
-        budget leaves out their curtailment. That is a relaxation, so the dual bound holds, and it
-        is tight. It lets the budget's multiplier take a step fit for the few hours that answer it.
+        That is a relaxation, so the dual bound holds. It lets the budget's multiplier take a step
+        fit for the hours that answer it, which may be very few.
         """
         hours, network = data
         # With no curtailment at all the budget holds by itself, so it is given room.
         network = network._replace(gamma=jnp.where(network.uncurtailed, 1, network.gamma))
         data = Data(hours, network)
-        counted = active | (hours.centre[:, 0] + hours.half[:, 0] > 1)
         year = years(data, form)._replace(counted=counted.astype(form.dtype))
         penalty = scale.penalty(hours.duration)
         sunshine = each_unit(lambda year: sample_sums(master.budget_sun(year, network), year), year)

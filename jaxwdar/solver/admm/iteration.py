@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxwdar.model.arrays import (
     Array,
@@ -51,9 +51,9 @@ def one_round(
         state, risk = _separate(data, state, form)
         order, ends = _screen(state, form)
         pool, state = state.cuts, reordered(state, order)
-        active = state.idle_for < settings.IDLE_ROUNDS
+        hours = take(data.hours, order)
         context = Context.build(
-            data._replace(hours=take(data.hours, order)), state.scale, active, form
+            data._replace(hours=hours), state.scale, _curtailing(state, hours), form
         )
         state = _with_budget(state, -1, context)
         state, factorised = _factorise(
@@ -147,6 +147,16 @@ def _screen(state: State, form: Form) -> tuple[Int[Array, " hours"], Int[Array, 
     level = (needed[:, None] > widths[None, :-1]).sum(1)
     level = jnp.where(state.idle_for < settings.IDLE_ROUNDS, level, -1)
     return jnp.argsort(-level), (level[:, None] >= np.arange(len(widths))[None]).sum(0)
+
+
+def _curtailing(state: State, hours: Hours) -> Bool[Array, " hours"]:
+    """The hours that have a reason to curtail, or that still do."""
+    brightest = hours.centre[:, 0] + hours.half[:, 0]
+    # Curtailment is greatest at the brightest sun and the lowest load.
+    p, capacity = state.z.x.p, state.z.yearly.capacity
+    most = capacity[:, None] * brightest[None] - (p[:, 0] + p[:, 1] - p[:, 2])
+    curtails = (most > settings.LEAST_CURTAILMENT * state.scale.size[:, None]).any(0)
+    return curtails | (brightest > 1) | (state.idle_for < settings.IDLE_ROUNDS)
 
 
 def _with_budget(state: State, sign: int, context: Context) -> State:

@@ -22,6 +22,7 @@ class Limits(NamedTuple):
     max_iterations: Int[Array, ""] | int
     may_grow: Bool[Array, ""] | bool  # whether the caller can enlarge a crowded pool of cuts
     drift_from: Int[Array, ""] | int = settings.DRIFT_FROM
+    least_reactive: Bool[Array, ""] | bool = True
 
 
 class Monitor(NamedTuple):
