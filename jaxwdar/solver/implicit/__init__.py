@@ -1,1 +1,1 @@
-"""The implicit derivative: explicit rows, interior-point centring and the KKT solve."""
+"""Interior-point work on an ADMM solution: its derivative, and the least reactive power."""

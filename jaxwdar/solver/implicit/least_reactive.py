@@ -171,7 +171,8 @@ def _iterate(
     kept = jnp.where(priced.any(), jnp.maximum(found.risk, 0), 0)
     allowed = jnp.minimum(kept + settings.ALLOWED_RISK * limit, settings.MOST_ALLOWED_RISK * limit)
     allowed = jnp.where(turn == 0, allowed, now.allowed)
-    safe = found.risk <= settings.ACCEPTED_RISK * limit
+    # A vectorised maximum may drop a NaN, so the risk alone would not show one.
+    safe = (found.risk <= settings.ACCEPTED_RISK * limit) & jnp.isfinite(variables.sum())
     still = now.moved <= settings.SETTLED * jnp.sqrt(tolerance)
     better = safe & (still | ((trial.q**2).sum() < (now.best.q**2).sum()))
     done = (still & safe) | (turn >= settings.MOST_CUT_ITERATIONS)

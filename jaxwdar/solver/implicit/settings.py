@@ -1,4 +1,4 @@
-"""Every constant of the derivative.
+"""Every constant of the derivative, and of the policy with the least reactive power.
 
 Slacks and variables are measured against the units' size, and everything else against an hour's
 energy at that size. That is why one set of constants serves a house and a plant.

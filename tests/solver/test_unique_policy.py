@@ -1,0 +1,84 @@
+"""The policy is the optimum with the least sum of squares, and has a true gradient."""
+
+import itertools
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles.explicit import Model
+from problems import random_problem
+
+from jaxwdar import Options, Params, Problem, solve
+
+TIGHT = Options(tolerance=0.1, max_iterations=30_000)
+STEP = 5e-4  # p.u.
+
+
+def at_corners(model):
+    """Curtailment and reactive power at the four corners of each box, in units of `model.base`."""
+    curtailed, reactive = [], []
+    for sun_edge, load_edge in itertools.product((np.min, np.max), repeat=2):
+        sun, demand = sun_edge(model.eta, 0)[:, None], load_edge(model.own, 0)
+        curtailed += [model.cur + cp.multiply(sun, model.p_g) - cp.multiply(demand, model.p_d)]
+        reactive += [model.q - cp.multiply(sun, model.q_g) + cp.multiply(demand, model.q_d)]
+    return cp.vstack(curtailed + reactive)
+
+
+def least_squares_optimum(problem, params):
+    """The definition itself: the explicit program, and then a QP over its optimal face."""
+    model = Model(problem, params)
+    program, corners = model.program(), at_corners(model)
+    best = program.solve(cp.HIGHS, canon_backend=cp.SCIPY_CANON_BACKEND)
+    face = [*program.constraints, program.objective.expr <= best + 1e-7 * abs(best)]
+    second = cp.Problem(cp.Minimize(cp.sum_squares(corners)), face)
+    second.solve(cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
+    return corners.value
+
+
+def distance(policy, expected, problem, params):
+    found = at_corners(Model(problem, params, policy=policy)).value
+    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("seed", [0, 4])
+def test_the_policy_is_the_least_squares_optimum_from_any_start(seed):
+    problem, params = random_problem(seed), Params()
+    expected = least_squares_optimum(problem, params)
+    far = solve(problem, Params(v_max=1.02, gamma=0.3))
+    for start in (None, far):
+        assert distance(solve(problem, warm=start).policy, expected, problem, params) < 0.03
+
+
+def test_the_step_changes_only_reactive_power(problem, solution):
+    plain = solve(problem, options=Options(least_reactive=False))
+    for name in ("capacity_kw", "p_cur0", "alpha_p_g", "alpha_p_d"):
+        np.testing.assert_array_equal(getattr(plain.policy, name), getattr(solution.policy, name))
+    assert (solution.policy.q0**2).sum() < (plain.policy.q0**2).sum()
+
+
+def figures(policy):
+    weights = np.random.default_rng(0).uniform(size=policy.q0.shape)
+    parts = policy.q0, weights * policy.q0, policy.q0**2, policy.p_cur0, policy.alpha_p_g
+    return jnp.stack([part.sum() for part in parts])
+
+
+def assert_gradient_matches_differences(problem):
+    def at(v_max, options=None):
+        found = solve(problem, Params(v_max=v_max), options)
+        assert found.status == "solved"
+        return figures(found.policy)
+
+    low, high = (at(1.05 + d, TIGHT) for d in (-STEP, STEP))
+    np.testing.assert_allclose(jax.jvp(at, (1.05,), (1.0,))[1], (high - low) / (2 * STEP), 0.15)
+
+
+@pytest.mark.parametrize("seed", [0, 2, 4])
+def test_the_gradient_against_differences_of_tight_solves(seed):
+    assert_gradient_matches_differences(random_problem(seed))
+
+
+@pytest.mark.slow
+def test_the_gradient_on_a_real_feeder(shared):
+    assert_gradient_matches_differences(Problem.load(shared / "reference" / "ieee37-48h.npz"))
