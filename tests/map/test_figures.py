@@ -125,13 +125,18 @@ def test_a_flow_that_fails_before_any_limit_is_a_row_with_a_reason(snapshot):
     (row,) = found.records()
     assert row["firm_kw"] is None and row["note"].startswith("The flow has no solution past")
     assert 0.9 < np.nanmin(found["a"].caps_kw) / (1000 * MW_OHMS / 8) <= 1
-    assert "no firm figure at a" in found.warnings[-1]
+    assert "no firm figure at a" in found.warnings[0]
 
 
 def test_loads_that_have_no_solution_stop_nothing(snapshot):
     found = snapshot(LINE.format(r=2, x=0, amps=400, kw=30000))
     assert found["a"].note == "The feeder's own loads have no solution."
     assert any("no solution in 7 hours" in warning for warning in found.warnings)
+
+
+def test_flow_that_reverses_already_is_no_violation(snapshot):
+    (row,) = snapshot(LINE.format(r=2, x=0, amps=400, kw=-100)).records()
+    assert (row["reverse_kw"], row["existing_violation"]) == (0, "")
 
 
 def test_a_broken_limit_counts_only_where_it_is_made_worse(snapshot):

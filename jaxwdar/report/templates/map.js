@@ -65,7 +65,7 @@ function recolour() {
   };
   byId("legend").replaceChildren(
     ...edges.map((edge, k) => entry(colours[k], k ? `≥ ${number(edge)}` : kw(edge))),
-    ...(counts.has(NO_FIGURE) ? [entry(NO_FIGURE, "none")] : []),
+    ...(counts.has(NO_FIGURE) ? [entry(NO_FIGURE, "no figure")] : []),
   );
   fanOut();
   redraw();
@@ -84,6 +84,8 @@ function fanOut() {
 // ---- The drawing
 
 const extent = [0, 1].map((axis) => places.reduce((most, place) => Math.max(most, place[axis]), 1));
+// A feeder that is one straight line stands in the middle.
+for (const axis of [0, 1]) if (extent[axis] === 1) for (const place of places) place[axis] = 0.5;
 
 /** Pixels for each unit of x and of y. */
 function scales() {

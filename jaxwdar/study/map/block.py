@@ -140,6 +140,9 @@ class Mapper:
         criterion, hour = survey.criteria[breaks.number[k]], survey.hours[trials.hour[k]]
         element, phase, default = place_of(survey.case, criterion, breaks.value[k])
         place = (criterion.column, criterion.name, element, phase, self._labels[hour])
+        if name == "reverse" and breaks.existing[k]:
+            # The flow reverses already, which leaves no room but is no violation.
+            return Figure(0.0, *place), k
         return Figure(float(size[k]), *place, default, bool(breaks.existing[k])), k
 
     def _capacity(

@@ -66,7 +66,7 @@ def map(
     existing = tuple(
         _violation_text(case, each) for each in survey.violations if _is_limit(survey, each)
     )
-    warnings = (*case.warnings, *_warnings(survey, buses, existing))
+    warnings = (*_warnings(survey, buses, existing), *case.warnings)
     limits = tuple(dict.fromkeys([*ALWAYS, *survey.criteria.columns]))
     return CapacityMap(case, buses, limits, existing, warnings, time.perf_counter() - started)
 
@@ -132,7 +132,7 @@ def _warnings(
         stopped = having("existing")
         opening = (
             "Some training samples break a limit without any connection. Such a limit counts only "
-            "where the connection makes it worse, which leaves next to nothing at "
+            "where the connection makes it worse, and then sets the firm or PV figure at "
             f"{len(stopped):,} of {buses_text(len(buses))}."
         )
         found.append("\n".join([opening, *(f"  {line}" for line in existing)]))
