@@ -135,7 +135,7 @@ class Mapper:
             own |= (names == "cap") & np.isin(breaks.number, numbers)
         size = np.where(own, breaks.kw / trials.sun, np.inf)
         k = int(size.argmin())
-        if breaks.number[k] < 0:
+        if not own[k] or breaks.number[k] < 0:
             return Figure(float(size[k])), k
         criterion, hour = survey.criteria[breaks.number[k]], survey.hours[trials.hour[k]]
         element, phase, default = place_of(survey.case, criterion, breaks.value[k])
@@ -150,11 +150,7 @@ class Mapper:
     ) -> BusCapacity:
         survey, (trials, names, breaks) = self._survey, outcome
         case, is_cap = survey.case, names == "cap"
-        tried = {
-            name: self._figure(outcome, name)[0]
-            for name in survey.criteria.columns
-            if name in names
-        }
+        tried = {name: self._figure(outcome, name)[0] for name in survey.criteria.columns}
         figures = {name: figure for name, figure in tried.items() if figure.limit}
         firm = [figures[name] for name in (*joint_columns(case), "change") if name in figures]
         if firm:
