@@ -50,7 +50,7 @@ class Compiled:
         return self._chosen(arguments, named)(*arguments, **named)
 
     def _chosen(self, arguments: tuple, named: dict[str, Any]) -> Any:
-        form = named["form"] if named else arguments[-1]
+        form = named["form"] if "form" in named else arguments[-1]
         plain = form.heavy or is_staging() or is_traced(arguments)
         return self.plain if plain else self.quick()
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from experiments import benchmark, paper
+from experiments import benchmark, paper, stress
 from experiments.highs_cuts import solve_with_cuts
 from experiments.oracles.explicit import exact
 from experiments.paper_runs import RUNS, Run
@@ -39,6 +39,14 @@ def test_the_papers_experiments_resume_and_make_every_figure_and_table(tmp_path,
     with pytest.raises(SystemExit):
         paper.main(["ieee37", "--out", str(tmp_path)])
     assert "other inputs" in capsys.readouterr().err
+
+
+def test_the_stress_benchmark_is_large_and_judges_its_problems(tmp_path, capsys):
+    assert sum(family.count for family in stress.FAMILIES.values()) >= 200
+    arguments = ["ratings", "--most", "2", "--out", str(tmp_path)]
+    assert stress.main(arguments) == 0
+    assert stress.main([*arguments, "--max-iterations", "50"]) == 1
+    assert "not_converged" in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -47,6 +47,12 @@ def test_extreme_parameters(change):
     check(random_problem(2), Params(**change))
 
 
+def test_with_no_budget_nothing_is_curtailed(problem):
+    policy = check(problem, Params(gamma=0)).policy
+    for response in (policy.p_cur0, policy.alpha_p_g, policy.alpha_p_d):
+        assert np.abs(response).max() < 1e-9
+
+
 @pytest.mark.parametrize("size_kw", [2, 5000, (2, 5000, 2, 300)], ids=str)
 def test_houses_and_plants(size_kw):
     check(random_problem(3, size_kw=size_kw), Params())

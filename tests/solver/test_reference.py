@@ -9,7 +9,7 @@ from jaxwdar import Params, Problem, solve
 from jaxwdar.model.params import PARAMETERS
 from jaxwdar.solver.sensitivities import gradients
 
-QUICK = {("ieee37-48h.npz", "wdar"), ("european-lv-8h.npz", "wdar")}
+QUICK = {("ieee37-48h.npz", "wdar", "max-energy"), ("european-lv-8h.npz", "wdar", "max-energy")}
 
 
 @pytest.fixture
@@ -17,7 +17,8 @@ def cases(shared):
     folder = shared / "reference"
     return [
         (Problem.load(folder / case["file"]), Params(**case["params"]), case)
-        for case in json.loads((folder / "values.json").read_text())
+        for name in ("values", "allocations", "corners")
+        for case in json.loads((folder / f"{name}.json").read_text())
     ]
 
 
@@ -25,7 +26,7 @@ def cases(shared):
 def test_the_optima(cases, quick):
     found, expected = {}, {}
     for problem, params, case in cases:
-        if ((case["file"], params.approach) in QUICK) != quick:
+        if ((case["file"], params.approach, params.allocation) in QUICK) != quick:
             continue
         solution, name = solve(problem, params), f"{case['file']} {case['params']}"
         found[name], expected[name] = [solution.status], [case["status"]]

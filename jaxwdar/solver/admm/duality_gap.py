@@ -24,7 +24,9 @@ from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 class Residuals(NamedTuple):
     capacity: Float[Array, ""]  # kW
     energy: Float[Array, ""]  # of the iterate, feasible or not
-    bound: Float[Array, ""]  # on the energy of any feasible policy near these capacities
+    bound: Float[
+        Array, ""
+    ]  # on the energy of any feasible policy with up to twice these capacities
     certificate: Float[
         Array, ""
     ]  # the same for any capacities; below zero, there is no such policy
@@ -140,7 +142,7 @@ def _dual_bounds(state: State, of_cuts: CutGradient, context: Context) -> tuple[
             low, high = map(jnp.asarray, size_range(network.ratio, low, high))
         return jnp.maximum(gain * low, gain * high).sum() - constant
 
-    capacity, trust = z.yearly.capacity, settings.TRUST * state.scale.size
+    capacity, trust = z.yearly.capacity, jnp.maximum(state.scale.size, z.yearly.capacity)
     near = most(*(jnp.clip(capacity + d, network.g_min, network.g_max) for d in (-trust, trust)))
     factor, beyond = settings.RISK_RANGE
     return near + allowance, most(

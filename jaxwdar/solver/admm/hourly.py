@@ -180,11 +180,14 @@ def update_hard(
         )
         return point[0] - near[0], point[1] - near[1], weight * (point[2] - near[2])
 
-    # The condition always holds. It makes XLA store the result, where it would otherwise repeat the
-    # whole projection in each of the twelve terms that use it.
-    corners = jax.lax.cond(
-        rho[0, 0, 0] > 0, cut_off, lambda: tuple(y * jnp.nan for y in hard.corners)
-    )
+    if on_accelerator():
+        corners = jax.lax.optimization_barrier(cut_off())
+    else:
+        # The condition always holds. It makes XLA store the result, where it would otherwise repeat
+        # the projection in each of the twelve terms that use it. A GPU would wait for the host.
+        corners = jax.lax.cond(
+            rho[0, 0, 0] > 0, cut_off, lambda: tuple(y * jnp.nan for y in hard.corners)
+        )
 
     rho, direction = settings.SIGN_SHARE * terms.penalty, SIGNS.astype(x.p.dtype)
     half = jnp.where(IS_SUN, terms.half, 0)

@@ -52,9 +52,8 @@ def one_round(
         order, ends = _screen(state, form)
         pool, state = state.cuts, reordered(state, order)
         hours = take(data.hours, order)
-        context = Context.build(
-            data._replace(hours=hours), state.scale, _curtailing(state, hours), form
-        )
+        counted = state.screened_in | (_brightest(hours) > 1)
+        context = Context.build(data._replace(hours=hours), state.scale, counted, form)
         state = _with_budget(state, -1, context)
         state, factorised = _factorise(
             state, (pool, data.hours), order, Factorised(ends, workspace), context
@@ -132,7 +131,9 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
         it.with_cut_state(jnp.where(unknown, found.slack, moved(it.risk.cuts)))
         for it in (z, state.anchor)
     )
-    idle_for = jnp.where((risk > 0) | active.any(1), 0, state.idle_for + 1)
+    idle_for = jnp.where(
+        (risk > 0) | active.any(1) | _curtailing(state, hours), 0, state.idle_for + 1
+    )
     return state._replace(
         z=z, anchor=anchor, cuts=found.cuts, cut_penalty=penalty, idle_for=idle_for
     ), risk
@@ -145,18 +146,25 @@ def _screen(state: State, form: Form) -> tuple[Int[Array, " hours"], Int[Array, 
         (state.z.risk.cuts > 0).sum(1) + settings.ASSURED_SHARE * form.cuts
     )
     level = (needed[:, None] > widths[None, :-1]).sum(1)
-    level = jnp.where(state.idle_for < settings.IDLE_ROUNDS, level, -1)
+    level = jnp.where(state.screened_in, level, -1)
     return jnp.argsort(-level), (level[:, None] >= np.arange(len(widths))[None]).sum(0)
 
 
 def _curtailing(state: State, hours: Hours) -> Bool[Array, " hours"]:
-    """The hours that have a reason to curtail, or that still do."""
-    brightest = hours.centre[:, 0] + hours.half[:, 0]
+    """The hours in which a unit curtails.
+
+    Where the worst case puts no weight on a corner, only the budget would end that. The test is
+    coarse at first, since hours that keep entering and leaving the budget upset the iteration.
+    """
     # Curtailment is greatest at the brightest sun and the lowest load.
     p, capacity = state.z.x.p, state.z.yearly.capacity
-    most = capacity[:, None] * brightest[None] - (p[:, 0] + p[:, 1] - p[:, 2])
-    curtails = (most > settings.LEAST_CURTAILMENT * state.scale.size[:, None]).any(0)
-    return curtails | (brightest > 1) | (state.idle_for < settings.IDLE_ROUNDS)
+    most = capacity[:, None] * _brightest(hours)[None] - (p[:, 0] + p[:, 1] - p[:, 2])
+    least = settings.LEAST_CURTAILMENT / state.patience**4
+    return (most > least * state.scale.size[:, None]).any(0)
+
+
+def _brightest(hours: Hours) -> Float[Array, " hours"]:
+    return hours.centre[:, 0] + hours.half[:, 0]
 
 
 def _with_budget(state: State, sign: int, context: Context) -> State:
@@ -185,7 +193,7 @@ def _factorise(
 ) -> tuple[State, Factorised]:
     """Factorise the hours with cuts. Pools and rows are large, and are fetched as needed."""
     network, form, z = context.data.network, context.form, state.z
-    screened_in = (state.idle_for < settings.IDLE_ROUNDS)[:, None]
+    screened_in = state.screened_in[:, None]
     # A slack cut adds nothing but inertia, so its penalty fades, but gently: a jump kicks.
     wanted = state.cut_penalty * jnp.where(
         z.risk.cuts > 0, settings.ACTIVE_GROWTH, settings.SLACK_DECAY
@@ -223,11 +231,12 @@ def _factorise(
 
 def _iterate(state: State, factorised: Factorised, context: Context) -> State:
     """Reflected steps, each pulled toward the anchor (Halpern), which stops them circling."""
+    weight = jnp.minimum(settings.ANCHOR_WEIGHT * state.patience, 1)
 
     def advance(k: Int[Array, ""], z: Iterate) -> Iterate:
         # The last step is a plain one, so that bounds and signs hold exactly after a round.
         last, dtype = k == settings.ROUND - 1, context.form.dtype
-        anchored = jnp.where(last, 0, settings.ANCHOR_WEIGHT / (state.epoch + k + 2).astype(dtype))
+        anchored = jnp.where(last, 0, weight / (state.epoch + k + 2).astype(dtype))
         reflection = jnp.where(last, 1, settings.REFLECTION).astype(dtype)
         on_new, on_old = (1 - anchored) * reflection, (1 - anchored) * (1 - reflection)
         return jax.tree.map(
@@ -263,7 +272,7 @@ def _restart(
     dual += (moved.duals.budget**2 / context.steps.duals.budget).sum()
     primal += divide(moved.yearly.prices**2, context.steps.yearly.prices).sum()
     change = penalties.rebalance(jnp.sqrt(dual / primal), state.iteration, feasible)
-    longest: Array = settings.LONGEST_EPOCH
+    longest: Scalar = settings.LONGEST_EPOCH
     if standing is not None:
         change, longest = penalties.pace(change, state.iteration, standing)
 
@@ -272,7 +281,9 @@ def _restart(
     scale = penalties.adapt(
         state.scale, context.data.network, z.yearly.capacity, z.duals.budget[:, 0], gradient, change
     )
-    due = state.epoch >= jnp.minimum(settings.RESTART_SHARE * state.iteration, longest)
+    due = state.epoch >= jnp.minimum(
+        settings.RESTART_SHARE * state.iteration, longest * state.patience
+    )
     anchor, scale, epoch = select(
         due, (z, scale, 0 * state.epoch), (anchor, state.scale, state.epoch)
     )

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxwdar.model.arrays import Array, along
 from jaxwdar.solver import settings
@@ -40,6 +40,20 @@ class State(NamedTuple):
     scale: Scale
     iteration: Int[Array, ""]
     epoch: Int[Array, ""]  # steps since the last restart
+
+    @property
+    def patience(self) -> Float[Array, ""]:
+        """1 at first, and then growing with the iteration.
+
+        Long epochs, a firm anchor and hours that stay in the QP are slow on most problems, but they
+        are the conditions under which the iteration is known to converge.
+        """
+        return jnp.maximum(self.iteration / settings.PATIENT_FROM, 1).astype(self.scale.size.dtype)
+
+    @property
+    def screened_in(self) -> Bool[Array, " hours"]:
+        """The hours whose cuts are in their QP."""
+        return self.idle_for < settings.IDLE_ROUNDS * self.patience**2
 
     def cut_multipliers(self) -> Float[Array, "hours cuts"]:
         """In kWh per unit of the row."""
