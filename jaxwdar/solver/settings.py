@@ -1,7 +1,7 @@
 """The user's options, and every tuning constant of the solver.
 
-Penalties are relative: to each unit's size, to the price of its budget and to the force that the
-limits exert in each hour. That is why one set of constants serves a house and a plant.
+Penalties are relative: to each unit's size, to its budget's multiplier and to the limits'
+multipliers in each hour. That is why one set of constants serves a house and a plant.
 """
 
 import math
@@ -47,17 +47,16 @@ class Options:
 # --- The iteration
 ROUND = 50  # steps between the adversary's turns, each followed by a factorisation
 REFLECTION = 1.9  # 1 is plain ADMM, 2 is Peaceman-Rachford
-ANCHOR_WEIGHT = 0.33  # Halpern's 1 / (k + 2), weakened: the full pull halves the speed of a drift
+ANCHOR_WEIGHT = 0.33  # Halpern's 1 / (k + 2), weakened: in full it halves the speed of a drift
 RESTART_SHARE = 0.3  # restart when an epoch is this share of the run …
 LONGEST_EPOCH = 800  # … or this long
 PATIENT_FROM = 2500  # iterations, after which the anchor firms and the epochs lengthen
 SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
-CONE_STEPS = 5  # of Newton's method, in the Euclidean master's projection
 LEAST_HEADROOM = 0.03  # that a row is taken to have, in judging how large a unit may be
 START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
 
 # --- The metric. Shares are of the penalty on the corners of the box.
-PENALTY = 30.0  # times (1 + budget price) ** BUDGET_POWER, over the unit's size
+PENALTY = 30.0  # times (1 + the budget's multiplier) ** BUDGET_POWER, over the unit's size
 BUDGET_POWER = 0.3
 CAPACITY_WEIGHT = 0.08  # of G against p and q
 SIGN_SHARE = 0.4
@@ -65,9 +64,9 @@ BUDGET_SHARE = 0.9
 SUPPORT_SHARE = 0.8  # times the root of the part of the year that the adversary moves
 OBJECTIVE_PRICE_SHARE = 0.8
 LEAST_MOVE = 0.03
-LEAST_WIDTH = 1e-3  # of the box, so that the prices of distance can fall where it has none
+LEAST_WIDTH = 1e-3  # of the box, so that each λ can fall where it has none
 SUPPORT_INERTIA = 8.0  # of the budget's m, which mostly rests at zero
-MOST_RESTING = 30.0  # times more, where the budget leaves the hour out
+MOST_RESTING = 16.0  # times more where the budget leaves the hour out, and the gain in its step
 RISK_STEP = 0.25  # of the budget's s and λ, against the squared norms of their rows
 LEAST_SPREAD = 0.01  # stands in for the sample rows' norm when the samples do not differ
 NEW_STIFFNESS = 2.0  # a cut's penalty times its squared norm, at first
@@ -86,7 +85,8 @@ ADAPTATION = 0.2
 RUNAWAY = 10.0  # multipliers that outrun the primal by more are followed in full …
 LARGEST_CHANGE = 10.0  # … up to this factor
 FEASIBLE_CHANGE = 0.85  # the largest factor once violations are within the tolerance
-DRIFT_FROM = 1500  # from here, a gap that outlasts the violations lowers the penalties …
+DRIFT_FROM = 1000  # from here …
+DRIFT_UNTIL = 2500  # … to here, a gap that outlasts the violations lowers the penalties …
 DRIFT_RATIO = 4.0  # … while those are under this many times the gap, both over their limits …
 DRIFT_CHANGE = 0.6  # … by this factor …
 DRIFT_EPOCH = 400  # … this often
@@ -95,7 +95,7 @@ CLOSING_CHANGE = 1.6  # … by this factor …
 CLOSING_EPOCH = 200  # … this often
 PENALTY_RANGE = (8.0, 1e7)
 SMALLEST_SIZE = 0.3  # of the unit's share of the capacity, were it split by `size_alone`
-QUIET_HOUR = 0.25  # the force assumed in an hour where no limit binds
+QUIET_HOUR = 0.25  # the cuts' gradient term assumed in an hour where no limit binds
 
 # --- Cuts
 CUTS_PER_VARIABLE = 0.6  # the size of an hour's pool, at first
@@ -118,12 +118,12 @@ MOST_CUTS = 4  # … up to this many for each variable of the hour
 
 # --- Stopping, at tolerance 1
 ENERGY_GAP = 8e-4  # the dual bound over the audited energy
-PRICED_VIOLATION = 3e-4  # the energy that the remaining violations could be worth
+PRICED_VIOLATION = 3e-4  # the energy that the remaining violations could gain
 REPAIRABLE = 3.0  # times the audit's limit: what the polish is trusted to repair
 BUDGET_MARGIN = 0.7  # of the audit's limit
 CAPACITY_DRIFT = 6e-4  # over the last …
 DRIFT_ROUNDS = 8
-CONTINUED_ROUNDS = 3  # the fewest, when the solve before has watched the rest
+CONTINUED_ROUNDS = 3  # the fewest, when the solve before has seen the rest
 RETRY_SHARE = 0.1  # after a failed polish, run at least this share longer …
 RETRY_STRICTNESS = 1.5  # … and ask for violations this much smaller
 INFEASIBLE_ROUNDS = 3

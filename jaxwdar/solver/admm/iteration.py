@@ -97,6 +97,7 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
     """The adversary's turn: new cuts wherever a limit may be broken, and a bound on every risk."""
     (hours, network), z = data, state.z
     monitored, active = network.monitored(form), state.cut_multipliers() > 0
+    in_use = active.any(1) | _curtailing(state, hours)
 
     def bound(inputs: tuple) -> Scalar:
         x, risk, hour = inputs
@@ -114,7 +115,8 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
     found = map_where(
         separate,
         (*inputs, state.cuts, state.cut_multipliers()),
-        (quick > 0) | active.any(1),
+        # Every hour that will be in the QP must know its cuts' slacks.
+        (quick > 0) | in_use | state.screened_in,
         cuts.Finding(state.cuts, slots, jnp.minimum(z.risk.cuts, 0), quick),
         monitored.block(hours.samples.shape[1], form.cuts),
     )
@@ -131,9 +133,7 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
         it.with_cut_state(jnp.where(unknown, found.slack, moved(it.risk.cuts)))
         for it in (z, state.anchor)
     )
-    idle_for = jnp.where(
-        (risk > 0) | active.any(1) | _curtailing(state, hours), 0, state.idle_for + 1
-    )
+    idle_for = jnp.where((risk > 0) | in_use, 0, state.idle_for + 1)
     return state._replace(
         z=z, anchor=anchor, cuts=found.cuts, cut_penalty=penalty, idle_for=idle_for
     ), risk
@@ -159,7 +159,7 @@ def _curtailing(state: State, hours: Hours) -> Bool[Array, " hours"]:
     # Curtailment is greatest at the brightest sun and the lowest load.
     p, capacity = state.z.x.p, state.z.yearly.capacity
     most = capacity[:, None] * _brightest(hours)[None] - (p[:, 0] + p[:, 1] - p[:, 2])
-    least = settings.LEAST_CURTAILMENT / state.patience**4
+    least = settings.LEAST_CURTAILMENT / state.patience**2
     return (most > least * state.scale.size[:, None]).any(0)
 
 
@@ -216,11 +216,14 @@ def _factorise(
 
     factor, penalty = hourly.by_width(factorise, (factorised.factor, 0 * wanted), factorised, form)
 
+    # With no cuts, λ and s have next to no metric, and their multipliers are on another scale.
+    continuing = screened_in & (state.cut_penalty > 0).any(1, keepdims=True)
+
     def rescaled(it: Iterate) -> Iterate:
         """The same multipliers under the new penalties."""
         w = it.risk.cuts
         w = jnp.where(w > 0, w * divide(state.cut_penalty, penalty), w)
-        risk = it.risk._replace(cuts=w, floor=jnp.where(screened_in, it.risk.floor, 0))
+        risk = it.risk._replace(cuts=w, floor=jnp.where(continuing, it.risk.floor, 0))
         # A warm start from another approach may use what this one holds at zero.
         x = jax.tree.map(lambda x, step: jnp.where(step > 0, x, 0), it.x, context.terms.steps)
         return it._replace(x=x, risk=risk)

@@ -140,7 +140,9 @@ def master_steps(
 
 def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
     """The budget rows' Gram matrix in their share of the metric on real power."""
-    step = year.counted * year.duration**2 / (settings.BUDGET_SHARE * penalty)
+    # Were the budget to leave out every hour, its step would have no bound.
+    weight = jnp.maximum(year.counted, 1 / settings.MOST_RESTING)
+    step = weight * year.duration**2 / (settings.BUDGET_SHARE * penalty)
     u = jnp.concatenate([year.mean[1:2], year.sun_deviation])
     v = jnp.concatenate([year.mean[2:3], year.load_deviation])
     return (
@@ -175,7 +177,7 @@ def pace(change: Array, iteration: Array, standing: Standing) -> tuple[Array, Ar
     """
     violation, gap, drift_from = standing
     drifting = (change < 1) & (gap >= settings.CLOSE_GAP) & (violation < settings.DRIFT_RATIO * gap)
-    drifting &= iteration >= drift_from
+    drifting &= (iteration >= drift_from) & (iteration < settings.DRIFT_UNTIL)
     closing = (change < 1) & (gap < settings.CLOSE_GAP) & (violation > 1)
     change = jnp.where(drifting, jnp.minimum(change, settings.DRIFT_CHANGE), change)
     epoch = jnp.where(drifting, settings.DRIFT_EPOCH, settings.LONGEST_EPOCH)
