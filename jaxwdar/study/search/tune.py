@@ -123,7 +123,10 @@ def tune(
     if goal.capacity_kw is None:
         trained, years, test, note = surrogate.set_aside(case, goal.validation_share)
         _log.info("%s", note)
-        notes, trials = (note,), _Trials(goal, space, Walk(trained, devices, progress), years)
+        walk = Walk(trained, devices, progress)
+        # The surrogate's gradient is that of the policy, so the policy must be the unique one.
+        walk.options = dataclasses.replace(walk.options, least_reactive=True)
+        notes, trials = (note,), _Trials(goal, space, walk, years)
         at_rest = trust_region.climb(trials.violations, space.place(study), goal.steps)
     else:
         test, trials = case.test, _Trials(goal, space, Walk(case, devices, progress), None)
