@@ -17,10 +17,11 @@ from jaxwdar.study.study_file import load_study
 from jaxwdar.study.writing import plain
 
 if TYPE_CHECKING:
-    from jaxwdar.grid import Network
+    from jaxwdar.grid import Controls, Network
 
 FORMAT_VERSION = 1
 # Beyond these the problem is not built: that would take a minute and gigabytes.
+NOON = 12
 MOST_LOADS = 500
 MOST_VOLTAGES_BY_UNITS = 250_000
 
@@ -68,11 +69,12 @@ def _check_feeder(study: Study) -> dict[str, Any]:
     told = series.describe(**feeders.series_inputs(study, network.feeder))
     g_min, g_max = feeders.size_bounds(study, network, network.feeder.load_nominal)
     notes = [*feeders.assumptions(study, network), *network.feeder.routine_notes, *told.notes]
-    warnings = [*network.feeder.warnings, *told.warnings]
+    controls = feeders.controls_of(study, network.feeder)
+    warnings = [*feeders.feeder_warnings(network.feeder, controls), *told.warnings]
     sizes = feeders.sizes_of(network, told)
     size = {key: getattr(sizes, key) for key in ("units", "loads", "voltages", "hours", "samples")}
     memory = {"memory_bytes": needed_bytes(study, sizes)} if sizes.units and sizes.hours else {}
-    no_pv = {"at_nominal_load": _without_pv(network, network.feeder.load_kw[None])}
+    no_pv = {"at_nominal_load": _without_pv(network, controls, network.feeder.load_kw[None], NOON)}
     if not network.units:
         warnings.append("No load is energised, so there is no candidate. Name buses: --candidates.")
     elif size["loads"] > MOST_LOADS or size["voltages"] * size["units"] > MOST_VOLTAGES_BY_UNITS:
@@ -91,7 +93,9 @@ def _check_feeder(study: Study) -> dict[str, Any]:
             assert case.site is not None
             network, size, notes = case.site.network, problem_size(case.problem), list(case.notes)
             g_min, g_max = case.problem.g_min, case.problem.g_max
-            no_pv["in_first_year"] = _without_pv(network, case.problem.load[0])
+            no_pv["in_first_year"] = _without_pv(
+                network, case.site.controls, case.problem.load[0], case.hour_of_year
+            )
             warnings += allowance_warning(case, study.params) or [
                 existing_violations(case, study.params)
             ]
@@ -129,12 +133,14 @@ def _feeder(network: "Network") -> dict[str, Any]:
     }
 
 
-def _without_pv(network: "Network", load: np.ndarray) -> dict[str, Any]:
-    """The extremes of the AC flow over some hours of `load`."""
+def _without_pv(
+    network: "Network", controls: "Controls | None", load: np.ndarray, clock: np.ndarray | int
+) -> dict[str, Any]:
+    """The extremes of the AC flow over some hours of `load`. Controls start where held."""
     from jaxwdar.grid import PowerFlow
 
     nothing = np.zeros((len(load), len(network.units)))
-    flow = PowerFlow(network).extremes(nothing, nothing, load)
+    flow = PowerFlow(network, None, controls).extremes(nothing, nothing, load, clock=clock)
     found: dict[str, Any] = {"unconverged": int(np.count_nonzero(~flow.converged))}
     if flow.converged.any():
         low, high = np.nanargmin(flow.v_min), np.nanargmax(flow.v_max)

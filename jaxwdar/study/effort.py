@@ -17,11 +17,11 @@ from jaxwdar.study.case import Case
 from jaxwdar.study.settings import Study
 from jaxwdar.study.wording import counted
 
-# Screening keeps about this many sides of a rating's polygon for each rated conductor.
-ROWS_PER_CONDUCTOR = 3
+# On a large feeder, screening keeps about this many rows for each voltage and rated conductor.
+ROWS_PER_VOLTAGE, ROWS_PER_CONDUCTOR = 1.2, 1.7
 # Bytes held for each entry of an array of this shape, beside what the solver holds.
-BYTES_BY_HOUR_AND_ROW = 36  # the allowance, and the offsets of three AC iterations
-BYTES_BY_SAMPLE_AND_LOAD = 24
+BYTES_BY_HOUR_AND_ROW = 60  # the offsets of three AC iterations, and the solver's copies
+BYTES_BY_SAMPLE_AND_LOAD = 12
 BYTES_BY_ROW_AND_INPUT = 32
 READERS = 400e6  # bytes of pandas, OpenDSS and the series as read
 USUAL_ITERATIONS = (1500, 4000)  # of a whole study, over all its solves
@@ -53,7 +53,9 @@ class Shortfall(NamedTuple):
 def needed_bytes(study: Study, sizes: Sizes) -> int:
     """An estimate of a feeder study's peak memory. Its defaults must have been filled in."""
     thermal = "thermal" in (study.limits or ())
-    rows = 2 * sizes.voltages + thermal * ROWS_PER_CONDUCTOR * sizes.conductors
+    rows = round(
+        ROWS_PER_VOLTAGE * sizes.voltages + thermal * ROWS_PER_CONDUCTOR * sizes.conductors
+    )
     hours = min(sizes.hours, settings.QUICK_HOURS) if study.quick else sizes.hours
     columns = zone_count(study.zones, sizes.units, study.master) or sizes.units
     shapes = {
@@ -65,8 +67,6 @@ def needed_bytes(study: Study, sizes: Sizes) -> int:
         "load": (sizes.samples, hours, sizes.loads),
         "load_nominal": (sizes.loads,),
     }
-    if study.ac_correction:
-        shapes |= dict.fromkeys(("row_offset", "row_sun", "row_bend"), (hours, rows))
     # These arrays have shapes, and take no memory.
     arrays: dict[str, Any] = {name: np.broadcast_to(0.0, shape) for name, shape in shapes.items()}
     problem, options = Problem(**arrays), Options(tolerance=study.tolerance)
