@@ -22,7 +22,7 @@ from jaxwdar.solver.implicit import derivative
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import NOT_CONVERGED, SOLVED, Progress, Solution
 from jaxwdar.solver.zones.choice import Request, choose_zones
-from jaxwdar.solver.zones.grouping import Zones, grouped_problem
+from jaxwdar.solver.zones.grouping import Zones, grouped_problem, same_members
 
 # A zone's audit is a little kinder to its smallest members than their own. Where that matters, the
 # zones are solved on to these shares of the tolerance.
@@ -89,10 +89,10 @@ def solve(
 
         return derivative.differentiable(run, form)(grouped, params, warm)
 
-    found = solved(options, warm.by_zone() if warm and _same(warm.zones, chosen) else None)
+    found = solved(options, warm.by_zone() if warm and same_members(warm.zones, chosen) else None)
     if chosen is None:
         return found
-    whole = _audited(problem, params, found, chosen, options.tolerance)
+    whole = audited(problem, params, found, chosen, options.tolerance)
     for share in TIGHTER:
         if is_traced(whole.status_code) or whole.status_code == found.status_code:
             break
@@ -100,7 +100,7 @@ def solve(
             path.unlink(missing_ok=True)
         found = solved(dataclasses.replace(options, tolerance=share * options.tolerance), found)
         found = dataclasses.replace(found, iterations=found.iterations + whole.iterations)
-        whole = _audited(problem, params, found, chosen, options.tolerance)
+        whole = audited(problem, params, found, chosen, options.tolerance)
     return whole
 
 
@@ -124,33 +124,21 @@ def with_derivative(
     form = choose_form(grouped, params, options or Options())
     known = derivative.differentiable(lambda *given: given[-1], form)
     found = known(grouped, params, solution.by_zone())
-    return found if zones is None else _by_unit(found, zones)
+    return found if zones is None else found.by_unit(zones)
 
 
-def _by_unit(found: Solution, zones: Zones) -> Solution:
-    return dataclasses.replace(found, policy=jax.tree.map(zones.split, found.policy), zones=zones)
-
-
-def _audited(
+def audited(
     problem: Problem, params: Params, found: Solution, zones: Zones, tolerance: float
 ) -> Solution:
     """The zones' solution unit by unit, with the audit of the whole problem."""
-    whole = _by_unit(found, zones)
+    whole = found.by_unit(zones)
     claims = (problem, params, whole.policy, found.energy, found.total_capacity)
     report = audit(*(jax.lax.stop_gradient(claims) if is_traced(claims) else claims), tolerance)
     # An infeasible solve has no policy, and its last iterate's audit names the hours at fault.
-    last = dataclasses.replace(found.audit, budget_by_unit=zones.spread(found.audit.budget_by_unit))
-    report = select(jnp.isnan(found.energy), last, report)
+    report = select(jnp.isnan(found.energy), whole.audit, report)
     failed = (found.status_code == SOLVED) & ~report.passed
     status = jnp.where(failed, NOT_CONVERGED, found.status_code)
     return dataclasses.replace(whole, audit=report, status_code=status)
-
-
-def _same(earlier: Zones | None, zones: Zones | None) -> bool:
-    """Whether the zones have the same members, as far as can be seen."""
-    if earlier is None or zones is None:
-        return earlier is zones
-    return is_traced((earlier, zones)) or np.array_equal(earlier.zone, zones.zone)
 
 
 def checked(problem: Problem, params: Params) -> tuple[Problem, Params]:

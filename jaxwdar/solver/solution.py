@@ -86,6 +86,12 @@ class Solution(eqx.Module):
         shown = ", ".join(f"{name}={np.asarray(getattr(self, name)).round(2)}" for name in names)
         return f"Solution(status={self.status!r}, {shown})"
 
+    def by_unit(self, zones: Zones) -> "Solution":
+        """This solution of a grouped problem, shared out. Its audit is still that of the zones."""
+        policy, budget = jax.tree.map(zones.split, self.policy), self.audit.budget_by_unit
+        report = dataclasses.replace(self.audit, budget_by_unit=zones.spread(budget))
+        return dataclasses.replace(self, policy=policy, audit=report, zones=zones)
+
     def by_zone(self) -> "Solution":
         """This as the solution of the grouped problem, whose units are the zones."""
         if self.zones is None:

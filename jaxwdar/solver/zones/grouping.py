@@ -63,6 +63,13 @@ def allocated(zones: Zones, problem: Problem, params: Params) -> Zones:
     return zones if ratio is None else Zones(zones.zone, ratio, zones.count)
 
 
+def same_members(earlier: Zones | None, zones: Zones | None) -> bool:
+    """Whether the zones have the same members, as far as can be seen."""
+    if earlier is None or zones is None:
+        return earlier is zones
+    return is_traced((earlier, zones)) or np.array_equal(earlier.zone, zones.zone)
+
+
 def require_fit(zones: Zones, problem: Problem) -> Zones:
     """The zones, unless they are of another problem. Traced values are checked for shape only."""
     remedy = "Give a number of zones, and they are chosen for this problem."

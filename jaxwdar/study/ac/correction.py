@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxwdar import Options, Params, Solution, solve
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver.api import checked
+from jaxwdar.solver.api import audited, checked
 from jaxwdar.solver.binding import eased
 from jaxwdar.solver.solution import Progress
 from jaxwdar.solver.zones.choice import choose_zones
+from jaxwdar.solver.zones.grouping import grouped_problem, same_members
 from jaxwdar.study.ac import acting
 from jaxwdar.study.ac.comparison import AGREEMENT, OFFSETS, Comparison, compare
 from jaxwdar.study.ac.resuming import Iteration, IterationFile
@@ -90,24 +91,34 @@ def solve_case(
     """
     request = case.study.zones if warm is None or regroup else warm.zones or case.study.zones
     zones = choose_zones(*checked(case.problem, params), request)
+    given: dict[str, Any] = {
+        "progress": progress,
+        "checkpoint": checkpoint,
+        "keep_checkpoint": True,
+    }
+    if not case.study.ac_correction:
+        solution = solve(case.problem, params, options, warm=warm, zones=zones, **given)
+        return Solved(case, solution, int(solution.iterations))
 
     def solved(problem: Problem, warm: Solution | None, **changes: Any) -> Solution:
-        return solve(
-            problem,
-            params,
-            dataclasses.replace(options, **changes),
-            warm=warm,
-            progress=progress,
-            checkpoint=checkpoint,
-            keep_checkpoint=True,
-            zones=zones,
-        )
+        changed = dataclasses.replace(options, **changes)
+        if zones is None:
+            return solve(problem, params, changed, warm=warm, **given)
+        # The audit of every unit is costly, and only the last model needs it.
+        warm = warm.by_zone() if warm and same_members(warm.zones, zones) else None
+        grouped = grouped_problem(problem, params, zones)
+        return solve(grouped, params, changed, warm=warm, **given).by_unit(zones)
 
-    if not case.study.ac_correction:
-        solution = solved(case.problem, warm)
-        return Solved(case, solution, int(solution.iterations))
     stored = IterationFile(checkpoint, case.problem, params, options.tolerance)
-    return _corrected(case, params, options.tolerance, solved, warm, stored)
+    found = _corrected(case, params, options.tolerance, solved, warm, stored)
+    if zones is None:
+        return found
+    problem, last = found.case.problem, found.solution
+    whole = audited(*checked(problem, params), last.by_zone(), zones, float(last.audit.tolerance))
+    if whole.status == last.status:
+        return found._replace(solution=whole)
+    whole = solve(problem, params, options, warm=last, progress=progress, zones=zones)
+    return found._replace(solution=whole, iterations=found.iterations + int(whole.iterations))
 
 
 def _corrected(
