@@ -52,6 +52,7 @@ def test_a_budget_that_binds_is_spent_exactly(village, run):
     assert found.energy_kwh == approx(exported.sum(axis=1).mean(), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_compares_and_unity_power_factor_is_passive(village, run):
     words = ["--approach", "passive,volt-var", "--inverter", "1", "--epsilon", "0", *FLAGS[2:]]
     ended = run("sweep", village, *words)
