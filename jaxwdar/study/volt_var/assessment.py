@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxwdar.errors import InputError
-from jaxwdar.model.allocation import ROUNDING, size_ratio
+from jaxwdar.model.allocation import ROUNDING
 from jaxwdar.model.limits import limit_rows
 from jaxwdar.study.assessment import Assessment
 from jaxwdar.study.case import Case
@@ -18,7 +18,7 @@ from jaxwdar.study.volt_var.curves import DEFAULT_INVERTER, CurveFollowers
 from jaxwdar.study.volt_var.search import CommonSize, largest_size
 from jaxwdar.study.wording import counted
 
-# Units that move the binding limit by at least this share of the most are named as limiting.
+# Units whose kW moves the binding limit by at least this share of the most are named as limiting.
 NEARLY_AS_MUCH = 0.9
 
 _log = logging.getLogger("jaxwdar")
@@ -124,8 +124,7 @@ def _limit(case: Case, found: CommonSize) -> tuple[str, list[int]]:
         hour, row = found.failure
         if row is None:
             return f"The AC power flow ceases to have a solution on {case.hour_labels[hour]}.", []
-        ratio = np.asarray(size_ratio(case.problem, case.study.params))
-        weight = abs(np.asarray(limit_rows(case.problem, case.study.params).p[row] * ratio))
+        weight = abs(np.asarray(limit_rows(case.problem, case.study.params).p[row]))
         name = case.row_name(row)
         text = f"{name[0].upper()}{name[1:]} {verb}, on {case.hour_labels[hour]}."
     near = np.flatnonzero(weight >= NEARLY_AS_MUCH * weight.max())
