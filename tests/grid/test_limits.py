@@ -179,6 +179,10 @@ def test_batches_of_any_shape_equal_single_points(study):
     assert np.allclose(
         np.take_along_axis(flow.loading, worst.loading_at[..., None], -1)[..., 0], worst.loading
     )
+    voltage, loading, rows, export_kw, converged = flow
+    assert voltage is flow.voltage is flow[0] and converged is flow[-1]
+    assert loading is flow.loading and rows is flow.rows and export_kw is flow.export_kw
+    assert len(study.flow.extremes(p, q, load)) == 8
     assert study.flow(p[:0], q[:0], load[:0]).voltage.shape == (0, *flow.voltage.shape[1:])
 
 

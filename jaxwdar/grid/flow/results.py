@@ -1,8 +1,36 @@
 """What a flow returns."""
 
-from typing import NamedTuple
+import dataclasses
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import numpy as np
+
+
+class _TupleLike:
+    """Acts as the named tuple of its first fields, so that further ones break no unpacking."""
+
+    _fields: ClassVar[tuple[str, ...]]
+
+    def _asdict(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self._fields}
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._asdict().values())
+
+    def __len__(self) -> int:
+        return len(self._fields)
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return tuple(self)[index]
+
+    def _replace(self: Any, **changes: Any) -> Any:
+        return dataclasses.replace(self, **changes)
+
+    @classmethod
+    def _make(cls, values: Iterable[Any]) -> Self:
+        return cls(*values)
 
 
 class ControlState(NamedTuple):
@@ -19,8 +47,12 @@ class ControlState(NamedTuple):
     kvar: np.ndarray | None = None
 
 
-class Flow(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Flow(_TupleLike):
     """Every output of some operating points. Values are NaN where the flow did not converge."""
+
+    _fields = ("voltage", "loading", "rows", "export_kw", "converged")
 
     voltage: np.ndarray
     """The magnitude of each monitored voltage, in p.u."""
@@ -35,8 +67,15 @@ class Flow(NamedTuple):
     controls: ControlState | None = None
 
 
-class Extremes(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Extremes(_TupleLike):
     """The worst of each point, with the index of its voltage, conductor or bus, or -1 if none."""
+
+    _fields = (
+        *("v_min", "v_min_at", "v_max", "v_max_at"),
+        *("loading", "loading_at", "export_kw", "converged"),
+    )
 
     v_min: np.ndarray
     v_min_at: np.ndarray
