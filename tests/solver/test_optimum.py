@@ -1,5 +1,6 @@
 """`solve` against the explicit program, at the default settings."""
 
+import equinox as eqx
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -133,6 +134,15 @@ def test_energy_never_falls_as_a_limit_is_relaxed(name, values, seed):
 def test_a_warm_start_reaches_the_same_optimum(problem, solution):
     params = Params(beta=0.2, gamma=0.12)
     assert misses(solve(problem, params, warm=solution), problem, params) == []
+
+
+def test_a_warm_start_whose_idle_hours_hold_a_stale_multiplier(problem):
+    """At ε = 0 the multiplier λ of the radius is free, so it may be left at any value."""
+    small = problem.replace(g_max=2 * problem.g_min)
+    first = solve(small, Params(epsilon=0))
+    stale = eqx.tree_at(lambda s: s.state.z.risk.x, first, first.state.z.risk.x.at[:, 0].set(2.0))
+    found = solve(small, warm=stale, options=Options(max_iterations=2000))
+    assert found.status == "solved" and misses(found, small, Params()) == []
 
 
 def test_a_warm_start_at_the_optimum_stays_there(problem, solution):

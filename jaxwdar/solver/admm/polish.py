@@ -136,22 +136,24 @@ def _walk(
         )
 
     def step(k: Int[Array, ""], carry: tuple[Array, Blend, Blend]) -> tuple[Array, Blend, Blend]:
-        """Try the iterate; then the far end, at the lowest and the highest price; then secants."""
+        """Try the iterate at its own λ and at zero, since that of an idle hour is stale; then the
+        far end, at the lowest and the highest λ; then secants."""
         over, near, far = carry
         opening = (
-            (k > 0).astype(aim.dtype),
-            jnp.where(k == 0, price, jnp.where(k == 1, 0, jnp.inf)),
+            (k > 1).astype(aim.dtype),
+            jnp.where(k == 0, price, jnp.where(k == 3, jnp.inf, 0)),
         )
-        found = attempt(over, *select(k < 3, opening, secant(over, near, far)))
-        over = jnp.where(k == 0, found.risk > aim, over)
-        is_near = (k == 0) | ((k > 2) & ~over & (found.share < far.share))
+        found = attempt(over, *select(k < 4, opening, secant(over, near, far)))
+        nearer = (k == 0) | ((k == 1) & (found.risk < near.risk))
+        over = jnp.where(nearer, found.risk > aim, over)
+        is_near = nearer | ((k > 3) & ~over & (found.share < far.share))
         is_far = (
-            (k == 1) | ((k == 2) & (found.risk < far.risk)) | ((k > 2) & over & (found.risk < aim))
+            (k == 2) | ((k == 3) & (found.risk < far.risk)) | ((k > 3) & over & (found.risk < aim))
         )
         return over, select(is_near, found, near), select(is_far, found, far)
 
     blank = Blend(*[jnp.zeros_like(aim)] * 3)
-    trials = jnp.int32(3 + settings.SECANT_STEPS)
+    trials = jnp.int32(4 + settings.SECANT_STEPS)
     over, near, far = jax.lax.fori_loop(
         jnp.int32(0), trials, step, (jnp.array(False), blank, blank)
     )
