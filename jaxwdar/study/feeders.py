@@ -122,10 +122,8 @@ def build_case(
     )
     problem.validate(source_name(study, network))
     told = samples.description
-    of_series, unbalance = (
-        (samples.calendar, train.years, test, told),
-        study.max_unbalance is not None,
-    )
+    of_series = (samples.calendar, train.years, test, told)
+    unbalance = study.max_unbalance is not None
     site = Site(network, linear, kept, limits, *of_series, unbalance, controls, answer)
     holder = "The source or a regulator" if site.acting else "The source"
     case = Case(

@@ -114,7 +114,7 @@ def following(case: Case, params: Params, policy: Policy, first: bool) -> Case:
         true = ac_rows(case, params, step.flow)
         needed[step.hours] = _rise(true, modelled_rows(case, params, step.p, step.q, step.load))
         allowed = LIMITS["network"] + (0 if case.allowance is None else case.allowance[step.hours])
-        broken += np.count_nonzero((true > allowed).any(axis=-1))
+        broken += int((true > allowed).any(axis=-1).sum())
     if first:
         # On a row with no room, a step more than without PV is most often chance.
         needed = np.minimum(needed, np.maximum(offsets.no_pv, -worst_without_pv(problem, params)))

@@ -142,7 +142,7 @@ def find_existing(case: Case, params: Params) -> Existing | None:
 
     def mended_by(load: np.ndarray, share: float = 1.0) -> np.ndarray:
         # The sides of one rating share a name, and all of them must hold.
-        names = np.array([case.row_name(row) for row in rows])
+        names = np.array([case.row_name(row) for row in rows.tolist()])
         still = names[np.quantile(reached(load), share, axis=0) > 0]
         return rows[(sampled.max(axis=0) > 0) & ~np.isin(names, still)]
 
