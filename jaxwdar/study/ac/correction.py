@@ -34,8 +34,6 @@ PROGRESS = 0.9
 # one expects the mismatch to shrink by the second figure, and is as loose as what will be left.
 FIRST_TOLERANCE = 20.0
 SHRINK = 4.0
-# Most of a solve goes on its last few hours, so a loose one also ends after this many iterations.
-LOOSE_ITERATIONS = 400
 
 _log = logging.getLogger("jaxwdar")
 
@@ -112,7 +110,7 @@ def solve_case(
         return solve(grouped, params, changed, warm=warm, **given).by_unit(zones)
 
     stored = IterationFile(checkpoint, case.problem, params, options.tolerance)
-    found = _corrected(case, params, options, solved, warm, stored)
+    found = _corrected(case, params, options.tolerance, solved, warm, stored)
     if zones is None:
         return found
     problem, last = found.case.problem, found.solution
@@ -126,27 +124,18 @@ def solve_case(
 def _corrected(
     case: Case,
     params: Params,
-    options: Options,
+    tolerance: float,
     solved: Callable[..., Solution],
     warm: Solution | None,
     stored: IterationFile,
 ) -> Solved:
-    solvable, tolerance = _first(case.problem, params), options.tolerance
+    solvable = _first(case.problem, params)
     this, trend, remembered = stored.read() or solvable, _Trend(), None
     while True:
         last = this.last or this.number >= MOST_ROUNDS
         loosened = tolerance if last else max(this.tolerance, tolerance)
         case = case.replace(problem=case.problem.replace(**{n: getattr(this, n) for n in OFFSETS}))
-        exact = loosened == tolerance
-        cut_short = not exact and options.max_iterations > LOOSE_ITERATIONS
-        most = LOOSE_ITERATIONS if cut_short else options.max_iterations
-        solution = solved(
-            case.problem,
-            warm,
-            tolerance=loosened,
-            max_iterations=most,
-            continued=remembered is not None,
-        )
+        solution = solved(case.problem, warm, tolerance=loosened, continued=remembered is not None)
         count = this.iterations + int(solution.iterations)
         if solution.status == "infeasible" and needs_no_pv(case) and this is not solvable:
             # The fault is the correction's, so the last model that had a solution stands.
@@ -158,10 +147,10 @@ def _corrected(
             )
             stored.write(this)
             continue
-        if solution.status != "solved" and not (cut_short and np.isfinite(solution.energy)):
+        if solution.status != "solved":
             return Solved(case, solution, count)
 
-        warm, solvable = solution, this if solution.status == "solved" else solvable
+        warm, solvable, exact = solution, this, loosened == tolerance
         if remembered is None:
             case = _following(case, params, warm, first=True)
         found = compare(case, params, warm, remembered)
@@ -222,7 +211,7 @@ def _tell(number: int, case: Case, params: Params, found: Solution, mismatch: np
         "AC iteration %d: %.1f kW; the model is off by %.1e p.u. and %s of rating",
         *(number, found.total_capacity, mismatch[0], percent(mismatch[1])),
     )
-    if number == 1 and found.status == "solved":
+    if number == 1:
         # The solves to come may take hours, so this cannot wait for the results.
         for warning in fragility_warnings(case, params, found):
             _log.info("%s", warning)
