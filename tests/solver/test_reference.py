@@ -29,8 +29,8 @@ def test_the_optima(cases, quick):
         if ((case["file"], params.approach, params.allocation) in QUICK) != quick:
             continue
         solution, name = solve(problem, params), f"{case['file']} {case['params']}"
-        found[name], expected[name] = [solution.status], [case["status"]]
-        if case["status"] == "solved":
+        found[name], expected[name] = [solution.status], [case.get("status", "solved")]
+        if expected[name] == ["solved"]:
             found[name] += [float(solution.energy), float(solution.total_capacity)]
             expected[name] += [
                 pytest.approx(case["energy_kwh"], rel=ENERGY),
