@@ -26,7 +26,6 @@ PAPER_HOURS = "8-16"
 # The default ceiling of a unit is this many times its load, and no less than a large roof holds.
 CEILING_FACTOR = 10
 LOWEST_CEILING_KW = 20.0
-ACTING_BY_DEFAULT = False
 MAX_UNBALANCE = 0.02  # V2/V1, as in EN 50160
 AMPLE_SERIES = (5000, 26, 6)  # hours, training years and test years
 SERIES_SUFFIXES = (".csv", ".tsv", ".xlsx", ".parquet", ".gz", ".zip", ".xml")
@@ -154,10 +153,7 @@ def controls_of(study: Study, feeder: "grid.Feeder") -> "grid.Controls":
     if is_builtin(study.source):
         return grid.Controls(feeder)
     controls = grid.read_controls(feeder)
-    acts = study.regulators == "acting" or (
-        ACTING_BY_DEFAULT and study.regulators is None and controls.enabled
-    )
-    return controls if acts else controls.held()
+    return controls if study.regulators == "acting" else controls.held()
 
 
 def feeder_warnings(feeder: "grid.Feeder", controls: "grid.Controls") -> list[str]:

@@ -26,6 +26,8 @@ from jaxwdar.study.limits.failures import fragility_warnings
 from jaxwdar.study.wording import percent
 
 MOST_ROUNDS = 12
+# With this many rows × loads an AC iteration takes minutes, so a quick estimate makes only a few.
+VERY_LARGE, QUICK_ROUNDS = 10**7, 3
 # It gives up after this many AC iterations in a row at the full tolerance that do not bring the
 # mismatch below this share of its best.
 STALLED_ROUNDS = 3
@@ -131,8 +133,9 @@ def _corrected(
 ) -> Solved:
     solvable = _first(case.problem, params)
     this, trend, remembered = stored.read() or solvable, _Trend(), None
+    hurried = case.study.quick and case.problem.n_rows * case.problem.n_loads > VERY_LARGE
     while True:
-        last = this.last or this.number >= MOST_ROUNDS
+        last = this.last or this.number >= (QUICK_ROUNDS if hurried else MOST_ROUNDS)
         loosened = tolerance if last else max(this.tolerance, tolerance)
         case = case.replace(problem=case.problem.replace(**{n: getattr(this, n) for n in OFFSETS}))
         solution = solved(case.problem, warm, tolerance=loosened, continued=remembered is not None)
