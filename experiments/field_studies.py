@@ -1,6 +1,6 @@
 """Run jaxwdar on real feeders, sun and meters as a user would, and check the answers.
 
-    python experiments/field_studies.py DATA [--out DIR] [--only NAME ...]
+    python -m experiments.field_studies DATA [--out DIR] [--only NAME ...]
 
 DATA holds third-party files, which this project does not ship:
 
@@ -18,6 +18,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +27,7 @@ import numpy as np
 import opendssdirect
 import pandas as pd
 
+from experiments.benchmark import RSS_UNIT
 from jaxwdar.model.control_law import inverter_output
 from jaxwdar.results.export import hour_script, stored_policy
 
@@ -34,10 +36,6 @@ NO_WORSE = ("--existing-violations", "no-worse")
 FULL = ("--limits", "voltage,thermal")
 REPLAYED_HOURS = 20
 RATING_CHANGE = 0.02
-IEEE123_UNITS = "s1a,s19a,s35a,s47,s48,s65a,s76a,s83c,s96b,s114a"
-IOWA_UNITS = ",".join(
-    f"load_{bus}" for bus in (1003, 1017, 2002, 2034, 2060, 3002, 3039, 3081, 3120, 3162)
-)
 RESISTIVE_LINE = """new circuit.line bus1=s basekv=12.47 pu=1 r1=0 x1=1e-6 r0=0 x0=1e-6
 new line.l bus1=s bus2=a r1=2 r0=2 x1=0 x0=0 c1=0 c0=0 length=1 {rating}
 new load.a bus1=a phases=3 kv=12.47 kw=0.001 kvar=0
@@ -47,17 +45,23 @@ new load.a bus1=a phases=3 kv=12.47 kw=0.001 kvar=0
 def jaxwdar(*words: object) -> tuple[dict, str]:
     """Run one command in a process of its own; returns its record and its standard output."""
     command, started = [str(word) for word in words], time.perf_counter()
-    before = os.times()
-    done = subprocess.run(
-        [sys.executable, "-m", "jaxwdar", *command], stdout=subprocess.PIPE, text=True, check=False
-    )
+    with tempfile.TemporaryDirectory() as cache:  # so that nothing is compiled already
+        child = subprocess.Popen(
+            [sys.executable, "-m", "jaxwdar", *command],
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | {"XDG_CACHE_HOME": cache},
+        )
+        printed = child.stdout.read()
+        _, status, usage = os.wait4(child.pid, 0)
     record = {
         "command": shlex.join(["jaxwdar", *command]),
-        "exit": done.returncode,
+        "exit": os.waitstatus_to_exitcode(status),
         "wall_seconds": round(time.perf_counter() - started, 1),
-        "processor_seconds": round(sum(os.times()[2:4]) - sum(before[2:4]), 1),
+        "processor_seconds": round(usage.ru_utime + usage.ru_stime, 1),
+        "peak_gb": round(usage.ru_maxrss * RSS_UNIT / 1e9, 1),
     }
-    return record, done.stdout
+    return record, printed
 
 
 def assess(out: Path, *words: object) -> dict:
@@ -65,7 +69,7 @@ def assess(out: Path, *words: object) -> dict:
     print(printed, file=sys.stderr)
     if record["exit"] in (0, 3, 4):
         summary = json.loads((out / "summary.json").read_text())
-        kept = ("status", "message", "capacity_kw", "energy_kwh", "iterations", "size")
+        kept = ("status", "message", "capacity_kw", "energy_kwh", "iterations", "size", "zones")
         record |= {key: summary[key] for key in (*kept, "ac_correction")}
         record["ac_test"] = (summary["out_of_sample"] or {}).get("ac")
     return record
@@ -101,7 +105,8 @@ def study(out: Path, *words: object) -> Iterator[dict]:
     if record["exit"] == 3:
         yield record
         record = assess(out, *words, *NO_WORSE)
-    yield record | ({"against_opendss": replay(out)} if record["exit"] == 0 else {})
+    tested = record.get("ac_test") is not None
+    yield record | ({"against_opendss": replay(out)} if tested else {})
 
 
 def replay(results: Path) -> dict:
@@ -173,8 +178,9 @@ def experiments(data: Path, out: Path) -> dict[str, Iterator[dict]]:
         "european-lv": ("european-lv", *FULL),
         "ieee13": (feeders / "ieee13/IEEE13Nodeckt.dss", *america),
         "csiro-l": (feeders / "csiro_lv/L/Master.dss", *britain),
-        "ieee123": (feeders / "ieee123/IEEE123Master.dss", *america, "--candidates", IEEE123_UNITS),
-        "iowa240": (feeders / "iowa240/Master.dss", *america, "--candidates", IOWA_UNITS),
+        "ieee123": (feeders / "ieee123/IEEE123Master.dss", *america, *NO_WORSE),
+        "iowa240": (feeders / "iowa240/Master.dss", *america, *NO_WORSE),
+        "ieee8500": (feeders / "ieee8500/Master.dss", *america, *NO_WORSE, "--quick"),
     }
     return {
         "check": check_everything(data),
