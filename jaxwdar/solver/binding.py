@@ -124,13 +124,16 @@ def unit_prices(problem: Problem, params: Params, solution: Solution) -> UnitPri
         solution: Its solution.
 
     Returns:
-        The energy's slope in each unit's γ (kWh), and in its bound (kWh per kW).
+        The energy's slope in each unit's γ (kWh), and in its bound (kWh per kW). At γ = 0 the
+        budget is presolved and has no multiplier, so its slope is NaN; `gradients` gives it.
     """
     capacity = np.asarray(solution.capacity)
     sunshine = np.asarray(as_planned(problem, params).eta) @ problem.durations
     # The budget's rows are its mean over the samples, then each sample's deviation from that.
     rows = np.append(sunshine.mean(), sunshine - sunshine.mean())
     gamma = capacity * (_budget_multipliers(solution) @ rows)
+    if params.gamma == 0 and params.approach != "passive":
+        gamma = np.full_like(gamma, np.nan)
 
     tied = np.arange(len(capacity)) if solution.zones is None else np.asarray(solution.zones.zone)
     tied = tied if params.allocation == "max-energy" else 0 * tied

@@ -52,3 +52,8 @@ def test_quick_mode_is_an_estimate_on_fewer_hours():
     assert reduced.n_hours == len(hours) == len(found.policy.q0) < year.n_hours
     available = reduced.eta.mean(0) @ reduced.duration
     np.testing.assert_allclose(available, year.eta.mean(0).sum(), rtol=0.03)
+
+
+def test_a_presolved_budget_has_no_price_rather_than_a_price_of_zero(problem):
+    params = Params(gamma=0)
+    assert np.isnan(unit_prices(problem, params, solve(problem, params)).gamma).all()
