@@ -8,9 +8,9 @@ import sys
 from pathlib import Path
 
 import pytest
-from problems import random_problem
 
 import jaxwdar
+from experiments.problems import random_problem
 from jaxwdar.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]

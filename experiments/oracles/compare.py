@@ -1,6 +1,6 @@
 """The two rows of "What solved means" that need the exact optimum."""
 
-from .explicit import capacity_span, exact
+from experiments.oracles.explicit import capacity_span, exact
 
 ENERGY, CAPACITY = 1e-3, 3e-3
 TIE = 1e-7  # policies this close to the best energy are all optimal

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from .terms import network_rows, ownership, polygon
+from experiments.oracles.terms import network_rows, ownership, polygon
 
 
 class Exact(NamedTuple):

@@ -7,10 +7,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from oracles.explicit import exact
-from problems import random_problem
 
 import jaxwdar
+from experiments.oracles.explicit import exact
+from experiments.problems import random_problem
 from jaxwdar.cli.sweep import read_values
 from jaxwdar.report.search_charts import tangent_lines
 from jaxwdar.solver import driver

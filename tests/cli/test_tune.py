@@ -7,11 +7,11 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from oracles.explicit import exact
-from problems import random_problem, with_every_option
 
 import jaxwdar
 from experiments import tuning as experiment
+from experiments.oracles.explicit import exact
+from experiments.problems import random_problem, with_every_option
 from jaxwdar.model.control_law import inverter_output
 from jaxwdar.results.tuning import tune_flags, verdict
 from jaxwdar.study.out_of_sample import out_of_sample
@@ -35,6 +35,7 @@ def violations(problem, policy, samples):
     """The share of hours and the depth, from the voltages themselves."""
     eta, load = problem.eta[samples], problem.load[samples]
     p, q = inverter_output(problem.take_samples(np.arange(12)), jaxwdar.Params(), policy, eta, load)
+    p, q = np.asarray(p), np.asarray(q)
     squared = problem.u0 + p @ problem.du_dp.T + q @ problem.du_dq.T + load @ problem.du_dload.T
     beyond = np.abs(np.sqrt(squared) - 1).max(axis=2) - 0.05
     return (beyond > 1e-4).mean(), beyond.max()

@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
-from problems import random_problem, with_awkward_parts
 from report import browser, made_up
 
+from experiments.problems import random_problem, with_awkward_parts
 from jaxwdar import load_study
 from jaxwdar.cli.closing import closing_text
 from jaxwdar.grid.feeder import Branch

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles.compare import CAPACITY, ENERGY
-from oracles.explicit import exact
-from problems import random_problem
 
 import jaxwdar
+from experiments.oracles.compare import CAPACITY, ENERGY
+from experiments.oracles.explicit import exact
+from experiments.problems import random_problem
 from jaxwdar import InputError, Options, Params, Problem, solve
 from jaxwdar.model.params import PARAMETERS
 
@@ -169,7 +169,7 @@ def test_new_values_recompile_nothing(caplog):
         return jax.grad(lambda p: solve(problem, p, options).energy)(params)
 
     value_and_slopes(PROBLEM, Params(), Options())
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+    with jax.log_compiles(), caplog.at_level(logging.WARNING, "jax"):
         jax.jit(lambda a: a + 1)(0)
         assert any("Compiling" in message for message in caplog.messages)
         caplog.clear()

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles.explicit import exact
-from problems import random_problem, with_every_option
 
+from experiments.oracles.explicit import exact
+from experiments.problems import random_problem, with_every_option
 from jaxwdar import InputError, Params, solve
 from jaxwdar.model.params import PARAMETERS
 from jaxwdar.solver.implicit.derivative import NOT_DIFFERENTIATED

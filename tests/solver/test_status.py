@@ -5,7 +5,7 @@ import numpy as np
 from experiments.oracles.explicit import exact
 from experiments.problems import random_problem
 from jaxwdar import Options, Params, solve
-from jaxwdar.solver.binding import conflicts, operating_points
+from jaxwdar.solver.binding import conflicts, operating_points, unit_prices
 from jaxwdar.solver.quick import estimate
 
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles.explicit import Model
-from problems import random_problem
 
+from experiments.oracles.explicit import Model
+from experiments.problems import random_problem
 from jaxwdar import Options, Params, Problem, solve
 
 TIGHT = Options(tolerance=0.1, max_iterations=30_000)

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from oracles.compare import misses
-from oracles.explicit import evaluate, exact
-from problems import random_problem
 from scipy.cluster import hierarchy
 
+from experiments.oracles.compare import misses
+from experiments.oracles.explicit import evaluate, exact
+from experiments.problems import random_problem
 from jaxwdar import InputError, Params, Problem, solve
 from jaxwdar.model.params import APPROACHES
 from jaxwdar.solver import api
@@ -106,7 +106,7 @@ def test_traced_parameters_and_nearby_ones_give_the_same_zones():
     problem = many()
     known = choose_zones(problem, Params(gamma=0.2), ZONES)
     traced = jax.jit(lambda g: choose_zones(problem, Params(gamma=g), ZONES))(0.2)
-    nearby = choose_zones(problem, Params(gamma=0.202, v_max=1.051, beta=0.2), ZONES)
+    nearby = choose_zones(problem, Params(gamma=0.202, v_max=1.051, beta=0.11), ZONES)
     for zones in (traced, nearby):
         np.testing.assert_array_equal(zones.zone, known.zone)
         np.testing.assert_array_equal(zones.weight, known.weight)

@@ -3,8 +3,8 @@
 import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import random_problem, with_awkward_parts
 
+from experiments.problems import random_problem, with_awkward_parts
 from jaxwdar import Params, Problem
 from jaxwdar.study.ac import model_error
 

@@ -4,9 +4,9 @@ import logging
 
 import numpy as np
 import pytest
-from problems import random_problem
 
 import jaxwdar
+from experiments.problems import random_problem
 from jaxwdar.solver import memory
 from jaxwdar.solver.solution import Progress
 from jaxwdar.study import effort

@@ -152,6 +152,8 @@ def _keep(column: pa.ChunkedArray, wanted: np.ndarray) -> pa.ChunkedArray:
     """The wanted rows, with dictionaries that hold nothing of the others."""
     masks = np.split(wanted, np.cumsum([len(chunk) for chunk in column.chunks]))
     return pa.chunked_array(
-        chunk if mask.all() else chunk.filter(mask).dictionary_decode().dictionary_encode()
+        chunk
+        if mask.all()
+        else chunk.filter(pa.array(mask)).dictionary_decode().dictionary_encode()
         for chunk, mask in zip(column.chunks, masks, strict=False)
     )
