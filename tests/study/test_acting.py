@@ -7,6 +7,7 @@ import pytest
 
 import jaxwdar
 from jaxwdar.results.export import hour_script
+from jaxwdar.study.ac.correction import AGREEMENT
 from jaxwdar.study.assess import existing_stop
 from jaxwdar.study.prepare import prepare
 
@@ -70,7 +71,8 @@ def test_a_regulator_takes_the_line_before_it_out_of_the_rise(study):
     assert found.test.ac.violation_share < 0.1
     # P = V (V − V0) / R, where V0 is within the regulator's band of 1 ± 1/120. Held, R is 5 ohms.
     least, most = (1.05 * (0.05 + side / 120) * 12470**2 / 2e3 for side in (-1, 1))
-    assert 0.99 * least <= found.capacity_kw <= most
+    # The correction settles within AGREEMENT of the AC flow, on either side.
+    assert least - 1.05 * AGREEMENT[0] * 12470**2 / 2e3 <= found.capacity_kw <= most
 
     # At noon the line before it rises by about 0.07 p.u., which is 11 taps, and at 11 by 2.
     (device,) = found.test.devices
