@@ -50,7 +50,7 @@ def _lines(found: dict[str, Any]) -> list[str]:
             lines += [
                 f"  {name.replace('_', ' ')}: {_detail(value)}"
                 for name, value in details.items()
-                if name != "summary" and value not in (None, [], {})
+                if name != "summary" and value not in (None, "", [], {})
             ]
     size = dict(found["problem"])
     memory = size.pop("memory_bytes", None)

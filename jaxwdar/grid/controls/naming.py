@@ -3,6 +3,7 @@
 import dataclasses
 import tomllib
 from pathlib import Path
+from typing import Any
 
 from jaxwdar.errors import InputError
 from jaxwdar.grid.controls.inverter import STANDARD_INVERTERS, Inverter
@@ -65,7 +66,8 @@ def _from_file(path: Path) -> Inverter:
             raise InputError(f"{key!r} is not a key. Use {', '.join(defaults)}.")
         if wanted := _wanted(key, value, defaults[key]):
             raise InputError(f"{key} is {value!r}: give {wanted}.")
-    return Inverter(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()})
+    fields: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+    return Inverter(**fields)
 
 
 def _wanted(key: str, value: object, default: object) -> str:

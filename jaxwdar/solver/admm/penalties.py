@@ -112,7 +112,7 @@ def master_steps(
     support, radii, price = norm.step_lengths(rows, on_excess[None], price, year, form)
 
     count = len(year.sun_deviation)
-    is_risk = (jnp.arange(count + 1) == 0).astype(penalty.dtype)
+    is_risk = jnp.asarray(jnp.arange(count + 1) == 0, penalty.dtype)
     gram = over_hours(
         _power_gram(penalty, year, is_risk) + norm.excess_gram(1 / in_budget, year), form
     )
@@ -155,7 +155,7 @@ class Standing(NamedTuple):
 
     violation: Array
     gap: Array  # the dual bound over the iterate's energy
-    drift_from: Array  # the iteration from which a lasting gap is taken for a drift
+    drift_from: Array | int  # the iteration from which a lasting gap is taken for a drift
 
 
 def rebalance(balance: Array, iteration: Array, feasible: Array) -> Array:
