@@ -202,7 +202,7 @@ def place_units(
         watched for bus, nodes in places for watched in _watched(feeder, bus, nodes, line_to_line)
     )
     if not voltages:
-        raise InputError(f"{feeder.name}: no energised voltage is watched. Name a bus to watch.")
+        raise InputError(f"{feeder.name}: no energised voltage is monitored. Name a bus to watch.")
     return Network(feeder, tuple(units), tuple(voltages))
 
 

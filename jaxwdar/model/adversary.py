@@ -100,19 +100,19 @@ def worst_points(
     # s = 1/t², Σ min(H², s·room²) = λ² is concave and piecewise linear, so Newton's method rises
     # to the root and stops there.
     room = jnp.where(slopes == 0, 0, jnp.abs(edge - outcomes))
-    pull = jnp.where(room > 0, slopes**2, 0)
+    squares = jnp.where(room > 0, slopes**2, 0)
 
     def refine(carry: tuple) -> tuple:
         s, _, passes = carry
-        at_edge = s * room**2 < pull
-        rest = price**2 - jnp.where(at_edge, 0, pull).sum(-1, keepdims=True)
+        at_edge = s * room**2 < squares
+        rest = price**2 - jnp.where(at_edge, 0, squares).sum(-1, keepdims=True)
         better = divide(rest, jnp.where(at_edge, room**2, 0).sum(-1, keepdims=True))
         return jnp.maximum(s, better), (better > s).any(), passes + 1
 
     start = (jnp.zeros((*room.shape[:-1], 1), room.dtype), jnp.array(True), jnp.int32(0))
     s, _, _ = jax.lax.while_loop(lambda c: c[1] & (c[2] < MOST_FILLING_PASSES), refine, start)
-    step = jnp.where(s * room**2 < pull, room, jnp.sqrt(divide(pull, s)))
-    moves = pull.sum(-1, keepdims=True) > price**2
+    step = jnp.where(s * room**2 < squares, room, jnp.sqrt(divide(squares, s)))
+    moves = squares.sum(-1, keepdims=True) > price**2
     return outcomes + jnp.where(moves, jnp.sign(slopes) * step, 0)
 
 

@@ -17,12 +17,15 @@ from jaxwdar.errors import InputError
 class Options:
     """How hard to solve, and where.
 
-    `tolerance` scales every limit of "solved": 0.1 is ten times tighter. `cuts` is the size of
-    each hour's pool of scenario cuts, by default chosen from the problem. `devices` is the
-    number of JAX devices that share the hours. `continued` says that a warm start solves nearly
-    the same problem, so that a capacity which stays where it was needs less watching.
-    `least_reactive` says whether to return the optimal policy with the least reactive power. By
-    default it is returned, except from 100,000 unit-hours up at a tolerance of 1 or more.
+    Attributes:
+        tolerance: Scales every limit of "solved". 0.1 is ten times tighter.
+        max_iterations: The most ADMM iterations in a solve.
+        cuts: The size of each hour's pool of scenario cuts. By default it follows the problem.
+        devices: The number of JAX devices that share the hours.
+        continued: A warm start solves nearly the same problem, so a capacity that stays where it
+            was may end the solve sooner.
+        least_reactive: Whether to return the optimal policy with the least reactive power. By
+            default it is returned, except from 100,000 unit-hours up at a tolerance of 1 or more.
     """
 
     tolerance: float = 1.0

@@ -89,10 +89,10 @@ def linearise(
     """Differentiate the energy and the surrogates, through the solve and the control law."""
     case, solution, params = found.case, found.solution, found.case.study.params
     assert solution is not None
-    watched = watched_rows(case, goal)
+    counted_rows = watched_rows(case, goal)
 
     def ranked(params: Params, policy: Policy) -> Array:
-        return ranked_hours(case.problem, params, policy, years.eta, years.load, watched)
+        return ranked_hours(case.problem, params, policy, years.eta, years.load, counted_rows)
 
     hours = np.asarray(ranked(params, solution.policy))
     ranks = target_ranks(goal.targets, hours.shape[1])
@@ -125,7 +125,7 @@ def watched_rows(case: Case, goal: Goal) -> np.ndarray:
 
 @jax.jit
 def ranked_hours(
-    problem: Problem, params: Params, policy: Policy, eta: Array, load: Array, watched: Array
+    problem: Problem, params: Params, policy: Policy, eta: Array, load: Array, counted_rows: Array
 ) -> Array:
     """For each target, the worst of its rows in every hour of the years, the worst hour first."""
 
@@ -133,11 +133,11 @@ def ranked_hours(
     @jax.checkpoint
     def worst(year: tuple[Array, ...]) -> Array:
         values = row_values(problem, params, *(part[None] for part in year))
-        return jnp.where(watched[:, None], values, -jnp.inf).max(axis=2)
+        return jnp.where(counted_rows[:, None], values, -jnp.inf).max(axis=2)
 
     p, q = inverter_output(problem, params, policy, eta, load)
     by_year = jax.lax.map(worst, (p, q, eta, load))
-    return -jnp.sort(-by_year.swapaxes(0, 1).reshape(len(watched), -1), axis=1)
+    return -jnp.sort(-by_year.swapaxes(0, 1).reshape(len(counted_rows), -1), axis=1)
 
 
 def target_ranks(targets: Mapping[str, float], hours: int) -> dict[str, int]:
