@@ -196,7 +196,7 @@ def correction_note(case: Case) -> list[str]:
             "figures stand beside them (--ac-correction)."
         ]
     return [
-        "Every policy has its own AC correction, started from that of the point before, and "
+        "Every point that has a policy has its own AC correction, started from that of the point before, and "
         "violations are judged in AC. Slopes hold the correction fixed."
     ]
 
