@@ -196,8 +196,8 @@ def correction_note(case: Case) -> list[str]:
             "figures stand beside them (--ac-correction)."
         ]
     return [
-        "Every point that has a policy has its own AC correction, started from that of the point before, and "
-        "violations are judged in AC. Slopes hold the correction fixed."
+        "Every point with a policy has its own AC correction, started from that of the point "
+        "before, and violations are judged in AC. Sensitivities hold the correction fixed."
     ]
 
 
