@@ -112,7 +112,7 @@ def master_steps(
     support, radii, price = norm.step_lengths(rows, on_excess[None], price, year, form)
 
     count = len(year.sun_deviation)
-    is_risk = jnp.asarray(jnp.arange(count + 1) == 0, penalty.dtype)
+    is_risk = (jnp.arange(count + 1) == 0).astype(penalty.dtype)
     gram = over_hours(
         _power_gram(penalty, year, is_risk) + norm.excess_gram(1 / in_budget, year), form
     )
@@ -145,9 +145,8 @@ def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
     step = weight * year.duration**2 / (settings.BUDGET_SHARE * penalty)
     u = jnp.concatenate([year.mean[1:2], year.sun_deviation])
     v = jnp.concatenate([year.mean[2:3], year.load_deviation])
-    return (
-        (u * step[None]) @ u.T + (v * step[None]) @ v.T + step.sum() * jnp.outer(is_risk, is_risk)
-    )
+    on_risk = step.sum() * is_risk[:, None] * is_risk[None]
+    return (u * step[None]) @ u.T + (v * step[None]) @ v.T + on_risk
 
 
 class Standing(NamedTuple):
