@@ -148,7 +148,7 @@ def summary_head(case: Case, status: str) -> dict[str, Any]:
         "labels": labels_of(case),
         "params": {name: getattr(case.study, name) for name in chosen},
         "size": problem_size(case.problem),
-        "load_caveat": "" if case.site is None else case.site.description.load_caveat,
+        "load_caveat": case.load_caveat,
     }
 
 

@@ -83,9 +83,8 @@ def replay_text(test: OutOfSample) -> str:
 
 
 def load_caveat(case: Case) -> list[str]:
-    """What must stand beside a violation rate whose test shares its loads with training."""
-    caveat = case.site.description.load_caveat if case.site is not None and case.test else ""
-    return [caveat] if caveat else []
+    """The case's caveat, if it has one, as lines to put beside a violation rate."""
+    return [case.load_caveat] if case.load_caveat else []
 
 
 def replay_rows(case: Case, test: OutOfSample) -> Rows:
