@@ -75,9 +75,10 @@ def test_a_regulator_takes_the_line_before_it_out_of_the_rise(study):
     assert least - 1.05 * AGREEMENT[0] * 12470**2 / 2e3 <= found.capacity_kw <= most
 
     # At noon the line before it rises by about 0.07 p.u., which is 11 taps, and at 11 by 2.
+    # The band is under 3 taps wide, so each of the two moves is at least 11 − 2 − 3 taps.
     (device,) = found.test.devices
     assert device.operations_without_pv == 0 and device.hours_at_end == 0
-    assert 2 * 7 <= device.operations / 365 <= 2 * 11
+    assert 2 * 6 <= device.operations / 365 <= 2 * 11
     script = hour_script(found.case, found.solution.policy, 1, found.test.years[0])
     for controls in (False, True):
         assert solved_by_opendss(script, controls) == pytest.approx(found.test.ac.v_max[0, 1], 1e-5)
