@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxwdar.model.arrays import Array
+from jaxwdar.model.arrays import Array, divide
 
 CORNERS = np.array([[1, -1, -1], [1, -1, 1], [1, 1, -1], [1, 1, 1]])  # rows of (1, u, v)
 
@@ -37,6 +37,16 @@ def mix(
         if column.any()
     )
     return sum(others, first)
+
+
+def over_corners(gradient: Float[Array, "units 3 hours"]) -> Float[Array, "units 4 hours"]:
+    """Weights on the corners that add up to a gradient on a set-point.
+
+    None is negative if the gradient is that of an expectation over the box.
+    """
+    twist = divide(gradient[:, 1:2] * gradient[:, 2:], gradient[:, :1])
+    signs = (CORNERS[:, 1] * CORNERS[:, 2]).astype(gradient.dtype)[None, :, None]
+    return (mix(CORNERS, gradient) + signs * twist) / len(CORNERS)
 
 
 def by_hour(x: Setpoints) -> Setpoints:

@@ -31,7 +31,7 @@ from jaxwdar.solver.admm.penalties import Standing
 from jaxwdar.solver.admm.state import Iterate, State, reordered
 from jaxwdar.solver.admm.year import each_unit
 from jaxwdar.solver.data import Data, Form, Hours, over_hours
-from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
+from jaxwdar.solver.setpoints import Setpoints, by_hour, over_corners
 
 
 def one_round(
@@ -54,14 +54,14 @@ def one_round(
         hours = take(data.hours, order)
         counted = state.screened_in | (_brightest(hours) > 1)
         context = Context.build(data._replace(hours=hours), state.scale, counted, form)
-        state = _with_budget(state, -1, context)
+        state = _at_rest(state, False, context)
         state, factorised = _factorise(
             state, (pool, data.hours), order, Factorised(ends, workspace), context
         )
         state = _iterate(state, factorised, context)
         of_cuts = duality_gap.cut_gradient(state, factorised, form)
         measured = duality_gap.measure(state, risk[order], of_cuts, context)
-        state = _with_budget(_restart(state, of_cuts, feasible, standing, context), 1, context)
+        state = _at_rest(_restart(state, of_cuts, feasible, standing, context), True, context)
         return reordered(state, jnp.argsort(order))._replace(cuts=pool), factorised.factor, measured
 
 
@@ -167,21 +167,26 @@ def _brightest(hours: Hours) -> Float[Array, " hours"]:
     return hours.centre[:, 0] + hours.half[:, 0]
 
 
-def _with_budget(state: State, sign: int, context: Context) -> State:
-    """Add, or take away, the part of the multipliers of `cur ≥ 0` that balances the budget's.
+def _at_rest(state: State, with_budget: bool, context: Context) -> State:
+    """Give the hours that the budget leaves out their exact solution, which curtails nothing.
 
-    It does so in the hours that the budget leaves out. Between cut iterations the multipliers are
-    those of the whole model, so an hour that enters or leaves the budget gets no kick.
+    The multipliers of `cur ≥ 0` then balance the objective's gradient, and the budget's too if
+    `with_budget`. Between cut iterations they are those of the whole model, so an hour that enters
+    or leaves the budget gets no kick.
     """
+    year, resting = context.year, context.year.counted[None, None] == 0
 
-    def shifted(it: Iterate) -> Iterate:
-        cost = each_unit(master.curtailment_cost, context.year)(it.support, it.duals)
-        shift = sign * (1 - context.year.counted)[None, None] * mix(CORNERS, cost) / len(CORNERS)
-        on_p, on_q, on_g = it.hard.corners
-        corners = (on_p + shift, on_q, on_g - context.terms.output * shift)
-        return it._replace(hard=it.hard._replace(corners=corners))
+    def exact(it: Iterate) -> Iterate:
+        gain = each_unit(master.output_gain, year)(it.support)
+        if with_budget:
+            gain += each_unit(master.curtailment_cost, year)(it.support, it.duals)
+        on_p = over_corners(gain)
+        hard = hourly.Hard((on_p, 0, -context.terms.output * on_p), Setpoints(0, 0))
+        p = it.yearly.capacity[:, None, None] * year.sun[None]
+        p, hard = select(resting, (p, hard), (it.x.p, it.hard))
+        return it._replace(x=it.x._replace(p=p), hard=hard)
 
-    return state._replace(z=shifted(state.z), anchor=shifted(state.anchor))
+    return state._replace(z=exact(state.z), anchor=exact(state.anchor))
 
 
 def _factorise(

@@ -105,6 +105,11 @@ def _tail(duals: Duals, year: Year) -> Float[Array, "3 hours"]:
     return total * year.mean + jnp.where(index == 1, sun, jnp.where(index == 2, load, 0))
 
 
+def output_gain(support: Support, year: Year) -> Float[Array, "3 hours"]:
+    """The objective's gradient on real power, written across the box."""
+    return year.duration[None] * year.mean + mix(MOVES.T, _all_samples(support.objective))
+
+
 def curtailment_cost(support: Support, duals: Duals, year: Year) -> Float[Array, "3 hours"]:
     """The budget's gradient on curtailment, written across the box."""
     return year.duration[None] * _tail(duals, year) + mix(MOVES.T, _all_samples(support.budget))
@@ -112,8 +117,8 @@ def curtailment_cost(support: Support, duals: Duals, year: Year) -> Float[Array,
 
 def hourly_gradient(support: Support, duals: Duals, year: Year, form: Form) -> tuple[Array, Array]:
     """The master's gradient on real power, which the hours see, and that on `m`."""
-    objective = year.duration[None] * year.mean + mix(MOVES.T, _all_samples(support.objective))
-    on_output = -objective - year.counted[None] * curtailment_cost(support, duals, year)
+    cost = year.counted[None] * curtailment_cost(support, duals, year)
+    on_output = -output_gain(support, year) - cost
     return on_output, norm(form).excess_gradient(support, duals.budget, _tail(duals, year), year)
 
 
