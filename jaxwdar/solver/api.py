@@ -188,5 +188,6 @@ def _fits(warm: Solution, problem: Problem, form: Form) -> bool:
         z.x.p.shape == (problem.n_units, 3, form.hours)
         and z.risk.x.shape[1] == samples + 1
         and z.support.excess.shape[1] == master.norm(form).sizes(samples)[0]
-        and warm.state.cuts.point.shape[2] == problem.n_loads + 1
+        and warm.state.cuts.moves.shape[2] == problem.n_loads
+        and (warm.state.cuts.moves.dtype == np.int8) == (form.norm == "l1")
     )

@@ -104,12 +104,13 @@ def operating_points(
     hours, place = np.unique(cuts.hour, return_inverse=True)
     bare = problem.replace(row_offset=None, row_sun=None, row_bend=None)
     there = jax.device_get(as_planned(bare.take_hours(hours), params))
-    _, sample, point = (np.asarray(a)[cuts.hour, cuts.slot] for a in solution.state.cuts)
+    held = jax.tree.map(lambda a: np.asarray(a)[cuts.hour, cuts.slot], solution.state.cuts)
     sun, demand = Box.around(there.eta), Box.around(there.load)
-    eta = sun.centre[place] + point[:, 0] * sun.half_width[place]
-    load = demand.centre[place] + point[:, 1:] * demand.half_width[place]
+    eta = sun.centre[place] + held.sun * sun.half_width[place]
+    load = there.load[held.sample, place] * (1 - abs(held.moves))
+    load += abs(held.moves) * demand.centre[place] + held.moves * demand.half_width[place]
     p, q = output_at(there, solution.policy.take_hours(hours), place, eta, load)
-    return OperatingPoints(cuts.hour, cuts.row, sample, eta, load, p, q, cuts.price)
+    return OperatingPoints(cuts.hour, cuts.row, held.sample, eta, load, p, q, cuts.price)
 
 
 def unit_prices(problem: Problem, params: Params, solution: Solution) -> UnitPrices:

@@ -21,7 +21,6 @@ from jaxwdar.solver import devices, memory, settings, solution
 from jaxwdar.solver.admm import iteration as admm
 from jaxwdar.solver.admm import polish, qp, stopping
 from jaxwdar.solver.admm import state as states
-from jaxwdar.solver.admm.penalties import Standing
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.admm.stopping import Limits, Monitor
 from jaxwdar.solver.checkpoint import Checkpoint
@@ -60,13 +59,14 @@ def advance(
 ) -> tuple[Loop, qp.Woodbury]:
     """One round, on every device."""
 
-    def one_round(data: Data, state: State, workspace: qp.Woodbury, standing: Standing) -> tuple:
-        return admm.one_round(data, state, workspace, standing.violation <= 1, form, standing)
+    def one_round(data: Data, state: State, workspace: qp.Woodbury, shared: tuple) -> tuple:
+        standing, aim = shared
+        return admm.one_round(data, state, workspace, standing.violation <= 1, form, standing, aim)
 
     axes = states.HOUR_AXES
     everywhere = devices.across(one_round, (DATA_AXES, axes, 0, None), (axes, 0, None), form)
-    standing = loop.monitor.standing(limits)
-    state, workspace, residuals = everywhere(data, loop.state, workspace, standing)
+    shared = loop.monitor.standing(limits), cast(limits.aim, form.dtype)
+    state, workspace, residuals = everywhere(data, loop.state, workspace, shared)
     monitor = stopping.update(loop.monitor, residuals, state.iteration, limits, form)
     return Loop(state, monitor), workspace
 

@@ -120,8 +120,7 @@ GROWTH = 1.5  # … by this factor …
 MOST_CUTS = 4  # … up to this many for each variable of the hour
 
 # --- Stopping, at tolerance 1
-ENERGY_GAP = 8e-4  # the dual bound over the audited energy
-PRICED_VIOLATION = 3e-4  # the energy that the remaining violations could gain
+ENERGY_GAP = 8e-4  # the dual bound over the audited energy, and the most that violations may gain
 REPAIRABLE = 3.0  # times the audit's limit: what the polish is trusted to repair
 BUDGET_MARGIN = 0.7  # of the audit's limit
 CAPACITY_DRIFT = 6e-4  # over the last …

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Num
 
 from jaxwdar.model import adversary
 from jaxwdar.model.arrays import Array, Scalar, divide
@@ -33,7 +33,25 @@ class Cuts(NamedTuple):
 
     row: Int[Array, "*hours cuts"]  # −1 in an empty slot
     sample: Int[Array, "*hours cuts"]
-    point: Float[Array, "*hours cuts coordinates"]  # from −1 to 1 across the box
+    sun: Float[Array, "*hours cuts"]  # from −1 to 1 across the box
+    # The share of the way from the sample to the top of the box, or to its bottom if negative.
+    # Under l1 that is all or nothing, and takes one byte: a year's pools are its largest array.
+    moves: Num[Array, "*hours cuts loads"]
+
+    @staticmethod
+    def empty(shape: tuple[int, ...], loads: int, form: Form) -> "Cuts":
+        slots = jnp.zeros(shape, jnp.int32)
+        moves = jnp.zeros((*shape, loads), jnp.int8 if form.norm == "l1" else form.dtype)
+        return Cuts(slots - 1, slots, jnp.zeros(shape, form.dtype), moves)
+
+    def points(self, hour: Hours) -> Float[Array, "cuts coordinates"]:
+        """One hour's cuts, from −1 to 1 across its box."""
+        moves = self.moves.astype(hour.samples.dtype)
+        loads = hour.samples[self.sample, 1:] * (1 - jnp.abs(moves)) + moves
+        return jnp.concatenate([self.sun[:, None], loads], axis=1)
+
+
+EMPTY_SLOT = Cuts._make((-1, 0, 0, 0))
 
 
 class Finding(NamedTuple):
@@ -54,15 +72,16 @@ def coefficients(
     """
     rows, k = network.rows, cuts.row
     count = hour.samples.shape[0]
-    u, v = cuts.point[:, :1], own(cuts.point, network)
+    point = cuts.points(hour)
+    u, v = point[:, :1], own(point, network)
     p, q = rows.p[k], rows.q[k]
-    moved = (cuts.point - hour.samples[cuts.sample]) * hour.half[None]
+    moved = (point - hour.samples[cuts.sample]) * hour.half[None]
     on_price = network.epsilon / network.beta - adversary.length(moved, form.norm)
     excess = excess_weight(network.beta, count) - jax.nn.one_hot(cuts.sample, count, dtype=p.dtype)
     risk = jnp.concatenate([on_price[:, None], excess], axis=1) * float(form.approach != "robust")
     by_units = [part for side in (p, q) for part in (side, side * u, side * v)[:terms]]
     matrix = jnp.concatenate([*by_units, risk], axis=1)
-    outcome = hour.centre[None] + cuts.point * hour.half[None]
+    outcome = hour.centre[None] + point * hour.half[None]
     constant = rows.constant[k] + (rows.load[k] * outcome[:, 1:]).sum(1)
     if hour.offset is not None:
         constant += hour.offset[jnp.minimum(cuts.sample, hour.offset.shape[0] - 1), k]
@@ -102,7 +121,7 @@ def separate(
     shift = price * network.epsilon / beta + excess_weight(beta, count) * risk[1:].sum() - risk[1:]
 
     values, slopes, bend = rows.take(cuts.row)
-    points, start = cuts.point * half[None], outcomes[cuts.sample]
+    points, start = cuts.points(rows.hour) * half[None], outcomes[cuts.sample]
     held = values[jnp.minimum(cuts.sample, len(values) - 1), jnp.arange(form.cuts)]
     held += (slopes * points).sum(1) + by_the_sun(None, bend, points[:, 0])[0]
     held += shift[cuts.sample] - price * adversary.length(points - start, form.norm)
@@ -126,7 +145,10 @@ def separate(
     target = adversary.worst_points(
         their_slopes, outcomes[sample], half[None], price, form.norm, their_bend
     )
-    found = Cuts(row, sample, divide(target, half[None]))
+    moved = target - outcomes[sample]
+    moves = divide(moved, half[None] - jnp.sign(moved) * outcomes[sample])[:, 1:]
+    moves = jnp.round(moves).astype(jnp.int8) if form.norm == "l1" else moves
+    found = Cuts(row, sample, divide(target[:, 0], half[0]), moves)
     if form.terms == 3 and form.norm == "l1":
         slack = held - covered(cuts.row)
         more = _neighbours(cuts, slack, slopes, price, rows.hour, network)
@@ -194,15 +216,15 @@ def _neighbours(
     The adversary's own point moves every load whose slope exceeds λ. Its one cut lets the units
     trade those slopes against each other, and pinning them all that way takes very many cuts.
     """
-    slope, now = own(slopes, network), own(cuts.point, network)
+    slope, now = own(slopes, network), own(cuts.points(hour), network)
     start = own(hour.samples, network)[cuts.sample]
-    best = jnp.where(jnp.abs(slope) > price, jnp.sign(slope), start)
+    move = jnp.where(jnp.abs(slope) > price, jnp.sign(slope), 0)
+    best = jnp.where(move == 0, start, move)
     gain = slope * (best - now) - price * (jnp.abs(best - start) - jnp.abs(now - start))
     violation = gain * own(hour.half, network)[None] + slack[:, None]
     parent = adversary.place_of_largest(violation, 0)
-    is_own = network.unit_load[:, None] + 1 == jnp.arange(len(hour.half))[None]
-    moved = best[parent, jnp.arange(len(parent))][:, None]
-    found = Cuts(
-        cuts.row[parent], cuts.sample[parent], jnp.where(is_own, moved, cuts.point[parent])
-    )
+    is_own = network.unit_load[:, None] == jnp.arange(cuts.moves.shape[1])[None]
+    moved = move[parent, jnp.arange(len(parent))][:, None].astype(cuts.moves.dtype)
+    found = jax.tree.map(lambda part: part[parent], cuts)
+    found = found._replace(moves=jnp.where(is_own, moved, found.moves))
     return found, settings.FIRST_CHOICE * violation.max(0)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxwdar.model.allocation import size_range
-from jaxwdar.model.arrays import Array, divide
+from jaxwdar.model.arrays import Array, Scalar, divide
 from jaxwdar.model.audit import SMALLEST_UNIT
 from jaxwdar.solver import settings
-from jaxwdar.solver.admm import hourly, inverter, master
+from jaxwdar.solver.admm import hourly, inverter, master, penalties
 from jaxwdar.solver.admm.context import Context
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.data import Form, over_hours
@@ -32,6 +32,8 @@ class Residuals(NamedTuple):
     ]  # the same for any capacities; below zero, there is no such policy
     risk: Float[Array, ""]  # the worst hour's CVaR, from above
     priced_risk: Float[Array, ""]  # the energy that all violations gain, at their multipliers
+    priced_slack: Float[Array, ""]  # and that is lost where a priced limit is not reached
+    repair: Float[Array, ""]  # the energy that the polish will give up to mend the worst hours
     budget: Float[Array, ""]  # the worst unit's budget risk, over its available energy
     crowded_risk: Float[Array, ""]  # the worst CVaR among the hours whose pool is too small
     capacity_scale: Float[Array, ""]  # the size of the problem, for when its answer is about zero
@@ -66,8 +68,9 @@ def cut_gradient(state: State, factorised: hourly.Factorised, form: Form) -> Cut
 
 
 def measure(
-    state: State, risk: Float[Array, " hours"], of_cuts: CutGradient, context: Context
+    state: State, risk: Float[Array, " hours"], of_cuts: CutGradient, aim: Scalar, context: Context
 ) -> Residuals:
+    """`risk` is each hour's, and `aim` is what the polish brings it down to."""
     z, form = state.z, context.form
     crowded = (z.risk.cuts > 0).sum(1) > (1 - settings.ASSURED_SHARE) * form.cuts
     bound, certificate = _dual_bounds(state, of_cuts, context)
@@ -77,8 +80,15 @@ def measure(
         context.year.duration @ (context.year.sun * context.year.mean[0]).sum(0), form
     )
     available = sunshine * jnp.maximum(capacity, SMALLEST_UNIT * capacity.mean())
-    priced = jnp.maximum(risk, 0) @ state.cut_multipliers().sum(1)
-    priced = over_hours(priced, form)
+
+    def sides(excess: Array, price: Array) -> Array:
+        return jnp.maximum(jnp.stack([excess, -excess]), 0) @ price
+
+    # An hour's risk falls by about the rows' headroom when all its output is curtailed.
+    lost = jnp.clip((risk - aim) / penalties.headroom(context.data.network).min(), 0, 1)
+    lost = (lost * context.year.duration) @ z.x.p[:, 0].sum(0)
+    priced, repair = over_hours((sides(risk, state.cut_multipliers().sum(1)), lost), form)
+    priced += sides(budget, z.duals.budget[:, 0])
     worst = over_hours((risk.max(), jnp.where(crowded, risk, 0).max()), form, jax.lax.pmax)
     return Residuals(
         capacity=capacity.sum(),
@@ -86,7 +96,9 @@ def measure(
         bound=bound,
         certificate=certificate,
         risk=worst[0],
-        priced_risk=priced + jnp.maximum(budget, 0) @ z.duals.budget[:, 0],
+        priced_risk=priced[0],
+        priced_slack=priced[1],
+        repair=repair,
         budget=divide(budget, available).max(),
         crowded_risk=worst[1],
         capacity_scale=state.scale.size.sum(),

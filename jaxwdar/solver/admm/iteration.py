@@ -41,10 +41,12 @@ def one_round(
     feasible: Array,
     form: Form,
     standing: Standing | None = None,
+    aim: Scalar = 0.0,
 ) -> tuple[State, qp.Woodbury, Residuals]:
     """`feasible` says whether the last round's violations were within the tolerance.
 
-    With that round's `standing`, the penalties also follow `penalties.pace`.
+    With that round's `standing`, the penalties also follow `penalties.pace`. `aim` is the risk that
+    an hour may keep.
     """
     # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
     with jax.default_matmul_precision("highest"):
@@ -60,7 +62,7 @@ def one_round(
         )
         state = _iterate(state, factorised, context)
         of_cuts = duality_gap.cut_gradient(state, factorised, form)
-        measured = duality_gap.measure(state, risk[order], of_cuts, context)
+        measured = duality_gap.measure(state, risk[order], of_cuts, aim, context)
         state = _at_rest(_restart(state, of_cuts, feasible, standing, context), True, context)
         return reordered(state, jnp.argsort(order))._replace(cuts=pool), factorised.factor, measured
 

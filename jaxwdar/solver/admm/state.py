@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxwdar.model.arrays import Array, along
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import penalties, qp
-from jaxwdar.solver.admm.cuts import Cuts
+from jaxwdar.solver.admm.cuts import EMPTY_SLOT, Cuts
 from jaxwdar.solver.admm.hourly import Hard, Risk
 from jaxwdar.solver.admm.master import Duals, Yearly, norm
 from jaxwdar.solver.admm.penalties import Scale
@@ -98,12 +98,11 @@ def cold(data: Data, form: Form) -> State:
         yearly=Yearly(capacity, prices, zeros(units), zeros(units, samples)),
         duals=Duals(zeros(units, samples + 1), zeros(units, 2, radii)),
     )
-    slots = jnp.zeros((count, form.cuts), jnp.int32)
     size = penalties.sizes(capacity, network)
     return State(
         z=z,
         anchor=z,
-        cuts=Cuts(slots - 1, slots, zeros(count, form.cuts, coordinates)),
+        cuts=Cuts.empty((count, form.cuts), coordinates - 1, form),
         cut_penalty=zeros(count, form.cuts),
         idle_for=jnp.full(count, settings.IDLE_ROUNDS, jnp.int32),
         scale=Scale(
@@ -157,7 +156,7 @@ def resized(state: State, cuts: int) -> State:
         return jnp.pad(array, widths, constant_values=value)
 
     z, anchor = (it.with_cut_state(pad(it.risk.cuts, 0)) for it in (state.z, state.anchor))
-    held = Cuts(*map(pad, state.cuts, (-1, 0, 0)))
+    held = Cuts(*map(pad, state.cuts, EMPTY_SLOT))
     return state._replace(z=z, anchor=anchor, cuts=held, cut_penalty=pad(state.cut_penalty, 0))
 
 

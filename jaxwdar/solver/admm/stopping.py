@@ -24,6 +24,11 @@ class Limits(NamedTuple):
     drift_from: Int[Array, ""] | int = settings.DRIFT_FROM
     least_reactive: Bool[Array, ""] | bool = True
 
+    @property
+    def aim(self) -> Scalar:
+        """The risk that the polish leaves in an hour."""
+        return settings.REPAIR_MARGIN * LIMITS["network"] * self.tolerance
+
 
 class Monitor(NamedTuple):
     """What the stopping test remembers from one cut iteration to the next."""
@@ -80,18 +85,21 @@ def update(
     tiny = jnp.finfo(jnp.float64).tiny
     energy = tolerance * jnp.maximum(found.energy, settings.NEGLIGIBLE * found.energy_scale) + tiny
     capacity = tolerance * jnp.maximum(found.capacity, settings.NEGLIGIBLE * found.capacity_scale)
-    repairable = jnp.where(found.uncurtailed, settings.REPAIR_MARGIN, settings.REPAIRABLE)
-    primal = (
-        monitor.strictness
-        * jnp.stack(
-            [
-                found.risk / (repairable * LIMITS["network"] * tolerance),
-                found.priced_risk / (settings.PRICED_VIOLATION * energy),
-                found.budget / (settings.BUDGET_MARGIN * LIMITS["budget"] * tolerance),
-            ]
-        ).max()
-    )
-    gap = jnp.abs(found.bound - found.energy + found.priced_risk) / (settings.ENERGY_GAP * energy)
+    slack, repair = settings.ENERGY_GAP * energy, found.repair * tolerance / energy
+    repairable = jnp.where(found.uncurtailed, 1, settings.REPAIRABLE) * limits.aim
+    # The polish is trusted with any violation that costs little, until it has once fallen short.
+    trusted = ~found.uncurtailed & (monitor.strictness == 1)
+    violations = [
+        jnp.where(trusted, 0, found.risk / repairable),
+        found.priced_risk / slack,
+        (jnp.maximum(found.budget, 0) + repair)
+        / (settings.BUDGET_MARGIN * LIMITS["budget"] * tolerance),
+    ]
+    primal = monitor.strictness * jnp.stack(violations).max()
+    # Both the polished energy and the Lagrangian, which owes nothing to violations, must be near.
+    short = found.bound - found.energy
+    lagrangian = jnp.abs(short + found.priced_risk - found.priced_slack)
+    gap = jnp.maximum(short + found.repair, lagrangian) / slack
     capacities = jnp.append(monitor.capacities[1:], found.capacity)
     drift = jnp.abs(capacities - found.capacity).max() / (settings.CAPACITY_DRIFT * capacity)
     dual = jnp.where(jnp.isfinite(drift), jnp.maximum(gap, drift), jnp.maximum(gap, 2))
@@ -99,7 +107,7 @@ def update(
     # Every feasible policy has an energy of zero or more.
     certified = found.certificate < -settings.NEGLIGIBLE * found.energy_scale - tiny
     infeasible = jnp.where(certified, monitor.infeasible + 1, 0)
-    tight = found.crowded_risk > repairable * LIMITS["network"] * tolerance
+    tight = found.crowded_risk > repairable
     crowded = jnp.maximum(monitor.crowded + jnp.where(tight, 1, -1), 0)
     latest = jnp.stack([iteration.astype(jnp.float64), found.capacity, found.energy, primal, dual])
     ready = (primal <= 1) & (dual <= 1) & (iteration >= monitor.not_before)
@@ -108,7 +116,7 @@ def update(
         history=monitor.history.at[_history_slot(iteration)].set(latest),
         capacities=capacities,
         bound=found.bound,
-        slack=settings.ENERGY_GAP * energy,
+        slack=slack,
         infeasible=infeasible,
         crowded=crowded,
         strictness=monitor.strictness,

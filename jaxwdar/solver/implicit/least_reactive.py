@@ -24,8 +24,6 @@ from jaxwdar.solver.implicit import hourly_qp, settings
 from jaxwdar.solver.implicit.hourly_qp import UNIT_ROWS, Interior, Quadratic
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour
 
-EMPTY_SLOT = cuts.Cuts._make((-1, 0, 0))
-
 
 class Shared(NamedTuple):
     """What every hour's QP needs."""
@@ -126,7 +124,7 @@ def _one_hour(
     unknown = jnp.zeros(len(UNIT_ROWS) * len(shared.capacity) + len(risk) + form.cuts)
     start = Search(
         point=Interior(jnp.concatenate(variables), unknown, unknown),
-        cuts=jax.tree.map(lambda a, new: _from_slots(a, origin, new), pool, EMPTY_SLOT),
+        cuts=jax.tree.map(lambda a, new: _from_slots(a, origin, new), pool, cuts.EMPTY_SLOT),
         origin=origin,
         best=first,
         allowed=jnp.float64(0),
