@@ -51,6 +51,7 @@ ALIASES = {
     "series.units": "series.tables.units",
     "series.zones": "series.timezones",
     "solver.admm": "solver.admm.iteration",
+    "solver.binding:eased": "solver.ending.amending:eased",
     "solver.context": "solver.admm.context",
     "solver.cuts": "solver.admm.cuts",
     "solver.data:Network": "solver.data:Common",

@@ -43,6 +43,17 @@ def layout(name: str) -> AbstractContextManager[Any]:
     return _layout(name)
 
 
+def in_this_layout(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function for another thread, which would not otherwise see this one's `layout`."""
+    name = _layout.value
+
+    def call(*arguments: Any) -> Any:
+        with _layout(name):
+            return function(*arguments)
+
+    return call
+
+
 def on_accelerator() -> bool:
     """Whether the accelerator's layout is in force."""
     name = _layout.value
@@ -69,6 +80,11 @@ def per_block(elements: int) -> int:
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_staging() -> bool:
+    """Whether a caller's `jit` is recording, so that even constant inputs give traced results."""
+    return is_traced(jnp.add(0, 0))
 
 
 def with_numbers(module: PyTree) -> str:

@@ -6,12 +6,23 @@ It sees every row, sample and hour, and nothing of the solver's state.
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Bool, Float
+import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxwdar.errors import InputError
 from jaxwdar.model import adversary
 from jaxwdar.model.allocation import size_ratio
-from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, with_numbers
+from jaxwdar.model.arrays import (
+    Array,
+    Scalar,
+    block_size,
+    divide,
+    is_staging,
+    is_traced,
+    map_in_blocks,
+    on_accelerator,
+    with_numbers,
+)
 from jaxwdar.model.box import Box, as_planned, own_load
 from jaxwdar.model.hours import (
     HourlyRows,
@@ -25,11 +36,13 @@ from jaxwdar.model.limits import inverter_polygon
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
+from jaxwdar.model.threads import in_threads, thread_count
 
 # The limits at tolerance 1. The network's is in squared p.u.: 1e-4 p.u.
 LIMITS = {"hard": 1e-6, "network": 2e-4, "budget": 5e-4, "energy": 1e-4, "capacity": 1e-4}
 SMALLEST_UNIT = 0.01  # in the ratios, a unit counts as at least this share of the mean capacity
 ACCURACY = 1e-3  # of each worst case, as a share of its limit
+HOURS_AT_ONCE = 256
 
 
 class Audit(eqx.Module):
@@ -76,6 +89,7 @@ def audit(
     energy_kwh: Scalar | None = None,
     capacity_kw: Scalar | None = None,
     tolerance: Scalar = 1.0,
+    network_by_hour: Float[Array, " hours"] | None = None,
 ) -> Audit:
     """Check a policy against every constraint of the model, whoever made it.
 
@@ -86,6 +100,7 @@ def audit(
         energy_kwh: An energy that was reported for the policy, to compare with its own.
         capacity_kw: A total capacity that was reported for it.
         tolerance: A factor on all the limits.
+        network_by_hour: The hours' risks, if they are known already. They are most of the work.
 
     Returns:
         The figures; `passed` says whether all are within their limits.
@@ -101,7 +116,9 @@ def audit(
     require_norm(problem, params)
     problem = as_planned(problem, params)
     size = jnp.maximum(policy.capacity_kw, SMALLEST_UNIT * policy.capacity_kw.mean())
-    network = network_risk(problem, params, policy, ACCURACY * LIMITS["network"] * tolerance)
+    network = network_by_hour
+    if network is None:
+        network = network_risk(problem, params, policy, ACCURACY * LIMITS["network"] * tolerance)
     energy, budget = _yearly_figures(problem, params, policy, size, ACCURACY * tolerance)
 
     def mismatch(reported: Scalar | None, actual: Array) -> Array:
@@ -194,6 +211,37 @@ def network_risk(
     response = tuple(jax.tree.leaves(policy)[1:])
     block = monitored.block(problem.n_samples)
     return map_in_blocks(one_hour, (hours_of(problem), response), block)
+
+
+def risk_in_hours(
+    problem: Problem,
+    params: Params,
+    policy: Policy,
+    accuracy: Scalar,
+    hours: Int[np.ndarray, " chosen"] | None = None,
+) -> Float[Array, " chosen"]:
+    """`network_risk` in some hours, by default all, on every core unless the inputs are traced."""
+    problem = as_planned(problem, params)
+    if hours is None and (on_accelerator() or is_staging() or is_traced((problem, params, policy))):
+        return network_risk(problem, params, policy, accuracy)
+    hours = np.arange(problem.n_hours) if hours is None else hours
+    if not len(hours):
+        return np.zeros(0)
+    size, policy = hours_at_once(problem), jax.device_get(policy)
+    rows = {name: a for name, a in problem.arrays().items() if name.startswith(("du_", "dz_"))}
+    problem = jax.device_get(problem).replace(**jax.device_put(rows))
+
+    def risks(some: np.ndarray) -> np.ndarray:
+        there = problem.take_hours(some), params, policy.take_hours(some)
+        return np.asarray(network_risk(*there, float(accuracy)))
+
+    blocks = np.pad(hours, (0, -len(hours) % size), "edge").reshape(-1, size)
+    return np.concatenate(list(in_threads(risks, blocks)))[: len(hours)]
+
+
+def hours_at_once(problem: Problem) -> int:
+    """How many hours `risk_in_hours` gives to a thread. Each number of them is compiled."""
+    return block_size(problem.n_hours, min(-(-problem.n_hours // thread_count()), HOURS_AT_ONCE))
 
 
 def _yearly_figures(

@@ -18,6 +18,7 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 
 FEW_UNITS = 64  # up to here a product with a 0-1 matrix adds up their gains faster than a scatter
+SHARING_HOURS = 16
 
 
 class Hours(NamedTuple):
@@ -79,8 +80,9 @@ class Monitored(NamedTuple):
     def block(self, samples: int, more_rows: int = 0) -> int:
         """How many hours the adversary looks at together, if it writes out `more_rows` too."""
         count, loads = self.rows.load.shape
-        written = min(count, adversary.MANY_ROWS) + more_rows
-        return per_block(written * (loads + samples) + count)
+        own = (min(count, adversary.MANY_ROWS) + more_rows) * (loads + samples) + count
+        # Each block reads all the rows, which on a large feeder are far more than its own numbers.
+        return max(per_block(own), min(count * loads // own, SHARING_HOURS))
 
 
 def with_load_peaks(hour: Hours, monitored: Monitored) -> Hours:

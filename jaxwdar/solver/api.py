@@ -12,7 +12,7 @@ import numpy as np
 from jaxwdar.errors import InputError
 from jaxwdar.model.allocation import require_allocation
 from jaxwdar.model.arrays import Array, is_traced, select
-from jaxwdar.model.audit import audit, require_norm
+from jaxwdar.model.audit import ACCURACY, LIMITS, audit, require_norm, risk_in_hours
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import driver, memory
@@ -75,6 +75,8 @@ def solve(
     chosen = choose_zones(problem, params, zones)
     grouped = problem if chosen is None else grouped_problem(problem, params, chosen)
     path = None if checkpoint is None else Path(checkpoint)
+    # With zones, the audit that counts is the one of every unit.
+    options = options if chosen is None else dataclasses.replace(options, draft=True)
 
     def solved(options: Options, warm: Solution | None) -> Solution:
         form = choose_form(grouped, params, options)
@@ -128,12 +130,14 @@ def with_derivative(
 
 
 def audited(
-    problem: Problem, params: Params, found: Solution, zones: Zones, tolerance: float
+    problem: Problem, params: Params, found: Solution, zones: Zones | None, tolerance: float
 ) -> Solution:
-    """The zones' solution unit by unit, with the audit of the whole problem."""
-    whole = found.by_unit(zones)
+    """A draft, or the zones' solution, unit by unit and with the audit of the whole problem."""
+    whole = found if zones is None else found.by_unit(zones)
     claims = (problem, params, whole.policy, found.energy, found.total_capacity)
-    report = audit(*(jax.lax.stop_gradient(claims) if is_traced(claims) else claims), tolerance)
+    claims = jax.lax.stop_gradient(claims) if is_traced(claims) else claims
+    risk = risk_in_hours(*claims[:3], ACCURACY * LIMITS["network"] * tolerance)
+    report = audit(*claims, tolerance, risk)
     # An infeasible solve has no policy, and its last iterate's audit names the hours at fault.
     report = select(jnp.isnan(found.energy), whole.audit, report)
     failed = (found.status_code == SOLVED) & ~report.passed

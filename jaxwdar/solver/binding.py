@@ -1,19 +1,16 @@
 """What the multipliers say: what binds, at what price, and why a problem is infeasible."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxwdar.model.audit import ACCURACY, LIMITS, network_risk
 from jaxwdar.model.box import Box, as_planned
 from jaxwdar.model.limits import limit_rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import output_at
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver import settings
 from jaxwdar.solver.solution import Solution
 
 NEGLIGIBLE_PRICE = 1e-6  # of the largest multiplier
@@ -66,7 +63,8 @@ class Conflicts(NamedTuple):
     budget_units: Int[np.ndarray, " some"]  # whose curtailment budget is part of the conflict
 
 
-def _multipliers(problem: Problem, solution: Solution) -> Float[np.ndarray, "hours cuts"]:
+def cut_multipliers(problem: Problem, solution: Solution) -> Float[np.ndarray, "hours cuts"]:
+    """The kWh gained for each unit by which a cut is relaxed."""
     state = solution.state
     excess, penalty, rows = map(np.asarray, (state.z.risk.cuts, state.cut_penalty, state.cuts.row))
     return (np.maximum(excess, 0) * penalty * (rows >= 0))[: problem.n_hours].astype(np.float64)
@@ -79,7 +77,7 @@ def _budget_multipliers(solution: Solution) -> Float[np.ndarray, "units budget_r
 
 def active_cuts(problem: Problem, solution: Solution) -> ActiveCuts:
     """Which rows bind in which hours, and their shadow prices."""
-    multipliers = _multipliers(problem, solution)
+    multipliers = cut_multipliers(problem, solution)
     hour, slot = np.nonzero(multipliers > NEGLIGIBLE_PRICE * multipliers.max())
     row = np.asarray(solution.state.cuts.row)[hour, slot]
     return ActiveCuts(hour, slot, row, multipliers[hour, slot])
@@ -186,36 +184,6 @@ def _energy_and_fees(
     return (sunshine - params.epsilon) * policy.capacity_kw - duration @ policy.p_cur0, fees
 
 
-def eased(
-    problem: Problem, params: Params, solution: Solution, room: Float[np.ndarray, "hours rows"]
-) -> Solution | None:
-    """The solution for a problem whose rows lie a little below those that were solved.
-
-    The policy stays feasible, and the same multipliers bound what the room could gain.
-
-    Args:
-        problem: The problem with its rows lowered.
-        params: The parameters that were solved for.
-        solution: The solution before that.
-        room: How far each row was lowered in each hour; never negative.
-
-    Returns:
-        The solution with its new bound and audit, or `None` if the room takes the bound beyond the
-        tolerance.
-    """
-    rows = np.asarray(solution.state.cuts.row)[: problem.n_hours]
-    gain = (_multipliers(problem, solution) * np.take_along_axis(room, rows, axis=1)).sum()
-    report, bound = solution.audit, solution.energy_bound + gain
-    if bound - solution.energy > settings.ENERGY_GAP * report.tolerance * solution.energy:
-        return None
-    hours, risk = np.flatnonzero(room.any(axis=1)), np.array(report.network_by_hour)
-    accuracy = ACCURACY * LIMITS["network"] * report.tolerance
-    there = as_planned(problem.take_hours(hours), params)
-    risk[hours] = network_risk(there, params, solution.policy.take_hours(hours), accuracy)
-    report = dataclasses.replace(report, network=risk.max(), network_by_hour=risk)
-    return dataclasses.replace(solution, energy_bound=bound, audit=report)
-
-
 def conflicts(problem: Problem, params: Params, solution: Solution) -> Conflicts:
     """Read the certificate of infeasibility: the multipliers that have run away.
 
@@ -227,7 +195,7 @@ def conflicts(problem: Problem, params: Params, solution: Solution) -> Conflicts
     Returns:
         The hours, rows and budgets in conflict.
     """
-    multipliers = _multipliers(problem, solution)
+    multipliers = cut_multipliers(problem, solution)
     by_row = np.zeros((problem.n_hours, problem.n_rows))
     rows = np.asarray(solution.state.cuts.row)[: problem.n_hours]
     np.add.at(by_row, (np.arange(problem.n_hours)[:, None], rows), multipliers)

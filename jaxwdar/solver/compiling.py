@@ -1,13 +1,12 @@
 """Compiling the solver's programs quickly: on a CPU that takes as long as a year's iterations."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor, Future
 from functools import cache, partial
 from typing import Any
 
 import jax
 
-from jaxwdar.model.arrays import is_traced
+from jaxwdar.model.arrays import is_staging, is_traced
 
 # Measured: these halve the time to compile, and an iteration takes about a tenth longer.
 CPU_OPTIONS: dict[str, Any] = {
@@ -29,9 +28,14 @@ def _accepted() -> dict[str, Any]:
     return known
 
 
-def is_staging() -> bool:
-    """Whether a caller's `jit` is recording, so that even constant inputs give traced results."""
-    return is_traced(jax.numpy.add(0, 0))
+def shapes_of(tree: Any) -> Any:
+    """What a compiled program knows of these arrays. It outlives them if they are donated."""
+
+    def shape(a: jax.Array) -> jax.ShapeDtypeStruct:
+        sharding = a.sharding if a.committed else None
+        return jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding, weak_type=a.weak_type)
+
+    return jax.tree.map(shape, tree)
 
 
 class Compiled:
@@ -54,9 +58,11 @@ class Compiled:
         plain = form.heavy or is_staging() or is_traced(arguments)
         return self.plain if plain else self.quick()
 
-    def ahead(self, pool: Executor, *arguments: Any) -> Future:
-        """Compile for such arguments on another thread, while this one does something else."""
-        return pool.submit(self._chosen(arguments, {}).lower(*arguments).compile)
+    def compile(self, *arguments: Any) -> Any:
+        """Compile for arguments of these shapes, and return the shapes of the results."""
+        lowered = self._chosen(arguments, {}).lower(*arguments)
+        lowered.compile()
+        return lowered.out_info
 
     def programs(self) -> int:
         """How many times it has been compiled on its own."""

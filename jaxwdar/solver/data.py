@@ -70,6 +70,9 @@ class Data(NamedTuple):
     network: Common
 
 
+DATA_AXES = Data._make((0, None))
+
+
 def choose_form(problem: Problem, params: Params, options: Options) -> Form:
     """The shapes and choices that a solve of this problem is compiled for."""
     units = problem.n_units

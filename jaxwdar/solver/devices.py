@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import psutil
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxwdar.errors import InputError
 from jaxwdar.model.arrays import along, is_traced
+from jaxwdar.model.threads import cores
 from jaxwdar.solver import settings
 from jaxwdar.solver.data import HOUR_AXIS, Form
 
@@ -53,7 +53,7 @@ def configure(
     # The factorisations are small, and the library's own threads would only spin beside XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
-        jax.config.update("jax_num_cpu_devices", cpu_devices or min(_cores(), settings.MOST_CPUS))
+        jax.config.update("jax_num_cpu_devices", cpu_devices or min(cores(), settings.MOST_CPUS))
     except RuntimeError:
         # JAX is already running, inside a larger program: its devices stay as they are.
         return cpu_devices or 1
@@ -62,11 +62,6 @@ def configure(
             coordinator, processes, process_id, coordinator_bind_address=coordinator
         )
     return jax.device_count() if cpu_devices is None else cpu_devices * jax.process_count()
-
-
-def _cores() -> int:
-    process = psutil.Process()
-    return len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else os.cpu_count() or 1
 
 
 def _cache_compilations() -> None:

@@ -7,37 +7,27 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jaxwdar.model.allocation import is_possible, require_allocation
-from jaxwdar.model.arrays import is_traced, select
-from jaxwdar.model.audit import audit
+from jaxwdar.model.arrays import in_this_layout, is_staging, is_traced, select
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver import devices, memory, settings, solution
+from jaxwdar.solver import devices, memory, settings
 from jaxwdar.solver.admm import iteration as admm
-from jaxwdar.solver.admm import polish, qp, stopping
+from jaxwdar.solver.admm import qp, stopping
 from jaxwdar.solver.admm import state as states
 from jaxwdar.solver.admm.state import State
-from jaxwdar.solver.admm.stopping import Limits, Monitor
+from jaxwdar.solver.admm.stopping import Limits, Loop
 from jaxwdar.solver.checkpoint import Checkpoint
-from jaxwdar.solver.compiling import Compiled, is_staging
-from jaxwdar.solver.data import Data, Form, cast, for_iterating, prepare, vector_multiple
-from jaxwdar.solver.implicit.least_reactive import least_reactive
+from jaxwdar.solver.compiling import Compiled, shapes_of
+from jaxwdar.solver.data import DATA_AXES, Data, Form, cast, for_iterating, prepare, vector_multiple
+from jaxwdar.solver.ending.conclusion import RUNNING, compile_ahead, conclude
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
-
-RUNNING = -1
-DATA_AXES = Data._make((0, None))
-
-
-class Loop(NamedTuple):
-    state: State
-    monitor: Monitor
-
 
 LOOP_AXES = Loop._make((states.HOUR_AXES, None))
 
@@ -69,38 +59,6 @@ def advance(
     state, workspace, residuals = everywhere(data, loop.state, workspace, shared)
     monitor = stopping.update(loop.monitor, residuals, state.iteration, limits, form)
     return Loop(state, monitor), workspace
-
-
-@Compiled
-def conclude(problem: Problem, params: Params, loop: Loop, limits: Limits, form: Form) -> Solution:
-    """The iterate as an audited policy. Its status is `RUNNING` if more rounds are needed."""
-    state, monitor = loop
-    data = prepare(problem, params, form)
-    x, capacity = cast((state.z.x, state.z.yearly.capacity), jnp.float64)
-    capacity = data.network.allowed(capacity)
-    progress = monitor.progress
-    close = (progress.primal <= 1) & (progress.dual <= 1)
-    with jax.default_matmul_precision("highest"):
-        x = polish.polish(x, state.z.risk.x[:, 0], capacity, data, form, limits.tolerance)
-        wanted = close & limits.least_reactive
-        x, state = least_reactive(x, capacity, state, data, form, limits.tolerance, wanted)
-    policy = polish.as_policy(x, capacity, data, form, problem)
-    report = audit(problem, params, policy, tolerance=limits.tolerance)
-
-    solved = close & report.passed & (monitor.bound - report.energy_kwh <= monitor.slack)
-    spent = (state.iteration >= limits.max_iterations) | ~jnp.isfinite(progress.energy_kwh)
-    valid = params.in_range() & is_possible(problem, params)
-    status = jnp.select(
-        [~valid, solved, monitor.infeasible >= settings.INFEASIBLE_ROUNDS, spent],
-        [solution.INVALID, solution.SOLVED, solution.INFEASIBLE, solution.NOT_CONVERGED],
-        RUNNING,
-    )
-    void = (status == solution.INFEASIBLE) | (status == solution.INVALID)
-    policy, energy, bound = jax.tree.map(
-        lambda a: jnp.where(void, jnp.nan, a), (policy, report.energy_kwh, monitor.bound)
-    )
-    history = Progress(*monitor.history.T)
-    return Solution(policy, energy, bound, status, state.iteration, report, history, state)
 
 
 def run(
@@ -147,10 +105,10 @@ def _run_traced(
         loop, workspace = jax.lax.while_loop(
             lambda c: ~c[0].monitor.pause, lambda c: advance(data, *c, limits, form), carry[:2]
         )
-        result = conclude(problem, params, loop, limits, form)
+        result = conclude(problem, params, data, loop, limits, form)
         return loop._replace(monitor=stopping.resume(loop.monitor, True)), workspace, result
 
-    shapes = jax.eval_shape(lambda *inputs: conclude(*inputs, form), problem, params, loop, limits)
+    shapes = jax.eval_shape(partial(conclude, form=form), problem, params, data, loop, limits)
     blank = jax.tree.map(lambda s: jnp.full(s.shape, RUNNING, s.dtype), shapes)
     start = (loop, states.workspace(data, form), blank)
     return jax.lax.while_loop(lambda c: c[2].status_code == RUNNING, attempt, start)[2]
@@ -178,16 +136,21 @@ def _run_on_host(
         fits = larger.cuts <= most and memory.needed(problem, larger) < memory.available()
         may_grow = options.cuts is None and fits
         limits = _limits(problem, options, may_grow)
+        loop = devices.spread(loop, LOOP_AXES, form)
         with ThreadPoolExecutor(1) as pool:
-            conclude.ahead(pool, problem, params, loop, limits, form)
+            given = (problem, params, shapes_of((data, loop)), limits, form, options.draft)
+            ahead = pool.submit(in_this_layout(compile_ahead), *given)
             loop = _rounds(data, loop, limits, form, progress, saved)
+        ahead.result()
         crowded = may_grow and float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
-        if crowded:
-            loop = loop._replace(state=states.resized(loop.state, larger.cuts))
-        else:
-            result = conclude(problem, params, loop, limits, form)
+        if not crowded:
+            result = conclude(problem, params, data, loop, limits, form, options.draft)
             if int(result.status_code) != RUNNING:
                 return result
+            del result
+        loop = devices.collect(loop, form)
+        if crowded:
+            loop = loop._replace(state=states.resized(loop.state, larger.cuts))
         loop = loop._replace(monitor=stopping.resume(loop.monitor, not crowded))
 
 
@@ -201,7 +164,6 @@ def _rounds(
 ) -> Loop:
     """Rounds until the monitor asks for a pause."""
     workspace: Any = states.workspace(data, form, devices.ones(form))
-    loop = devices.spread(loop, LOOP_AXES, form)
     while not bool(loop.monitor.pause):
         loop, workspace = advance(data, loop, workspace, limits, form)
         if progress is not None:
@@ -209,4 +171,4 @@ def _rounds(
             progress(Progress._make([int(iteration), *figures]))
         if saved is not None:
             saved.write_if_due(loop)
-    return devices.collect(loop, form)
+    return loop

@@ -26,6 +26,8 @@ class Options:
             was may end the solve sooner.
         least_reactive: Whether to return the optimal policy with the least reactive power. By
             default it is returned, except from 100,000 unit-hours up at a tolerance of 1 or more.
+        draft: Take the hours' risks from the solver, and do not audit them. This is for a series
+            of solves whose caller audits the last.
     """
 
     tolerance: float = 1.0
@@ -34,6 +36,7 @@ class Options:
     devices: int = 1
     continued: bool = False
     least_reactive: bool | None = None
+    draft: bool = False
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.tolerance) and self.tolerance > 0):
@@ -136,7 +139,7 @@ HISTORY_GROWTH = 1.025  # … geometrically
 
 # --- The polish
 REPAIR_MARGIN = 0.9  # of the audit's limit
-SECANT_STEPS = 2
+SECANT_STEPS = 3
 
 # --- Quick mode
 QUICK_HOURS = 96

@@ -12,7 +12,8 @@ from experiments.problems import random_problem, with_awkward_parts, with_every_
 from jaxwdar import InputError, Options, Params, solve
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
-from jaxwdar.solver.binding import eased, operating_points, unit_prices
+from jaxwdar.solver.binding import operating_points, unit_prices
+from jaxwdar.solver.ending.amending import eased
 from jaxwdar.study.limits.shadow_prices import find_reliefs
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study

@@ -1,5 +1,6 @@
 """The batched three-phase AC power flow."""
 
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
@@ -21,6 +22,7 @@ from jaxwdar.grid.flow.results import Extremes, Flow
 from jaxwdar.grid.limits import LimitRows
 from jaxwdar.grid.network import Network, Unit
 from jaxwdar.model.arrays import on_accelerator, per_block
+from jaxwdar.model.threads import in_threads
 
 # The fewest points in a chunk, and the most on a CPU. Each size of chunk is compiled.
 CHUNK_POINTS = (32, 1024)
@@ -261,9 +263,15 @@ def _in_chunks(
     else:
         size = fewest if len(order) <= fewest else min(max(room // fewest, 1) * fewest, most)
     results, count = None, math.prod(shape)
-    for index in np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size):
+    chunks = np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size)
+
+    def points_first(index: np.ndarray) -> PyTree:
         # Left to XLA, this turn would be fused into the summary, which it can slow threefold.
-        solved = jax.tree.map(lambda a: np.moveaxis(np.asarray(a), -1, 0), solve(index))
+        return jax.tree.map(lambda a: np.moveaxis(np.asarray(a), -1, 0), solve(index))
+
+    # The first chunk goes alone, since it may have to be compiled.
+    each = itertools.chain([points_first(chunks[0])], in_threads(points_first, chunks[1:]))
+    for index, solved in zip(chunks, each, strict=True):
         if results is None:
             results = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), solved)
         for whole, part in zip(jax.tree.leaves(results), jax.tree.leaves(solved), strict=True):

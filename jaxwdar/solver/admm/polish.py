@@ -1,7 +1,6 @@
 """The polish, from the last iterate to a policy: hard constraints made exact, hours still violated
 repaired, and no reactive power spent where nothing needs it."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -9,61 +8,60 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, select
-from jaxwdar.model.audit import LIMITS
+from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, map_where, per_block, select
 from jaxwdar.model.box import own_load
-from jaxwdar.model.hours import Hours, Monitored
+from jaxwdar.model.hours import Hours
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import settings
-from jaxwdar.solver.admm import cuts, inverter
-from jaxwdar.solver.data import Data, Form, cast, for_iterating, has_width, own
+from jaxwdar.solver.admm import cuts, inverter, penalties
+from jaxwdar.solver.admm.state import State
+from jaxwdar.solver.data import Data, Form, has_width, own
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 
 
-def polish(
-    x: Setpoints,
-    prices: Float[Array, " hours"],
-    capacity: Float[Array, " units"],
-    data: Data,
-    form: Form,
-    tolerance: Scalar,
-) -> Setpoints:
-    """Set-points that meet the hard constraints exactly. `prices` are the hours' λ.
+def polish(data: Data, state: State, aim: Scalar, form: Form) -> tuple[Setpoints, Array]:
+    """The iterate's set-points within the hard constraints, and a bound on each hour's risk.
 
-    An hour over the network's limit moves toward the safest policy until it is within it; any
+    An hour whose risk is over `aim` moves toward the safest policy until it is within it; any
     other moves toward the idle one for as long as it breaks no limit. The constraints are convex,
     so every blend keeps the hard ones.
     """
-    sun = jnp.stack([data.hours.centre[:, 0], data.hours.half[:, 0], 0 * data.hours.duration])
-    full = Setpoints(capacity[:, None, None] * sun[None], jnp.zeros_like(x.q))
+    capacity = data.network.allowed(state.z.yearly.capacity)
+    full, safe = _ends(capacity, data, form)
+    x, idle = (within_hard(y, capacity, data, form) for y in (state.z.x, full))
+    ends = tuple(map(by_hour, (x, safe, idle)))
+    priced = (state.cut_multipliers() > 0).any(1)
+    with jax.default_matmul_precision("highest"):
+        over, found = _walk(ends, state.z.risk.x[:, 0], priced, data, aim, form)
+    share, over = found.share[None, None], over[None, None]
+    return jax.tree.map(lambda *ends: _blend(ends, over, share), x, safe, idle), found.risk
+
+
+def within_hard(
+    x: Setpoints, capacity: Float[Array, " units"], data: Data, form: Form
+) -> Setpoints:
+    """Set-points near these that meet the hard constraints, in the precision of the `data`."""
+    full, safe = _ends(capacity, data, form)
     if form.approach == "passive":
         return full
-    # Without recourse, curtailment cannot exceed the darkest sample's output.
-    floor = (
-        0 * full.p if form.has_recourse else mix(np.array([[0, 1], [0, 1], [0, 0]]), full.p[:, :2])
-    )
-    safe = select(data.network.uncurtailed, full, Setpoints(floor, full.q))
     x = x._replace(p=jnp.where(data.network.uncurtailed, full.p, x.p))
-    x, idle = (
-        _inside_polygon(y, safe, capacity, form) for y in (_within_sun(x, full, data, form), full)
-    )
+    return _inside_polygon(_within_sun(x, full, data, form), safe, capacity, form)
 
-    aim = settings.REPAIR_MARGIN * LIMITS["network"] * tolerance
-    ends, aim = cast((tuple(map(by_hour, (x, safe, idle))), aim), form.dtype)
-    hours, network = for_iterating(data, form)
-    monitored, samples = network.monitored(form), hours.samples.shape[1]
-    levels = (network.epsilon, 1 / samples if form.approach == "robust" else network.beta)
-    walk = partial(_walk, monitored=monitored, levels=levels, form=form, aim=aim)
-    over, share = map_in_blocks(
-        lambda hour: walk(*hour), (ends, prices, hours), monitored.block(samples)
-    )
-    return jax.tree.map(
-        lambda x, safe, idle: x + share[None, None] * (jnp.where(over[None, None], safe, idle) - x),
-        x,
-        safe,
-        idle,
-    )
+
+def _ends(capacity: Float[Array, " units"], data: Data, form: Form) -> tuple[Setpoints, Setpoints]:
+    """The set-points that export the most, and the least, with no reactive power."""
+    sun = jnp.stack([data.hours.centre[:, 0], data.hours.half[:, 0], 0 * data.hours.duration])
+    full = capacity[:, None, None] * sun[None]
+    # Without recourse, curtailment cannot exceed the darkest sample's output.
+    floor = 0 * full if form.has_recourse else mix(np.array([[0, 1], [0, 1], [0, 0]]), full[:, :2])
+    safe = jnp.where(data.network.uncurtailed, full, floor)
+    return Setpoints(full, 0 * full), Setpoints(safe, 0 * full)
+
+
+def _blend(ends: tuple[Array, ...], over: Array, share: Array) -> Array:
+    own, safe, idle = ends
+    return own + share * (jnp.where(over, safe, idle) - own)
 
 
 def _within_sun(x: Setpoints, full: Setpoints, data: Data, form: Form) -> Setpoints:
@@ -99,65 +97,76 @@ def _inside_polygon(
 
 
 class Blend(NamedTuple):
-    share: Float[Array, ""]  # of the way to `safe` or `idle`
-    price: Float[Array, ""]  # λ
-    risk: Scalar  # the bound on the worst-case CVaR at that price
+    share: Float[Array, "*hours"]  # of the way to `safe` or `idle`
+    price: Float[Array, "*hours"]  # λ
+    risk: Float[Array, "*hours"]  # the bound on the worst-case CVaR at that price
 
 
 def _walk(
     ends: tuple[Setpoints, ...],
-    price: Float[Array, ""],
-    hour: Hours,
-    monitored: Monitored,
-    levels: tuple[Scalar, Scalar],
+    prices: Float[Array, " hours"],
+    priced: Bool[Array, " hours"],
+    data: Data,
+    aim: Scalar,
     form: Form,
-    aim: Float[Array, ""],
-) -> tuple[Array, Array]:
-    """Whether the hour's risk is over `aim`, and how far it goes toward `safe` or else `idle`.
+) -> tuple[Bool[Array, " hours"], Blend]:
+    """Whether each hour's risk is over `aim`, and how far it goes toward `safe` or else `idle`.
 
     The bound on the risk is convex in the set-points and λ together. So the secant between a trial
     that meets a target and one that does not crosses the target at a point that meets it.
     """
+    hours, network = data
+    monitored, samples = network.monitored(form), hours.samples.shape[1]
+    levels = (network.epsilon, 1 / samples if form.approach == "robust" else network.beta)
 
-    def attempt(over: Bool[Array, ""], share: Float[Array, ""], price: Float[Array, ""]) -> Blend:
-        x = jax.tree.map(lambda x, a, b: x + share * (jnp.where(over, a, b) - x), *ends)
+    def attempt(inputs: tuple) -> Blend:
+        ends, hour, over, share, price = inputs
+        x = jax.tree.map(lambda *ends: _blend(ends, over, share), *ends)
         rows = cuts.rows_under(x, hour, monitored, form)
         price = jnp.clip(price, 0, rows.highest_price() * (form.approach != "robust"))
         return Blend(share, price, rows.bound(price, levels))
 
-    def secant(over: Bool[Array, ""], near: Blend, far: Blend) -> tuple[Array, Array]:
+    def secant(over: Array, near: Blend, far: Blend) -> Blend:
         target = jnp.where(over, aim, 0)
         crossing = divide(target - near.risk, far.risk - near.risk)
         repair = jnp.where(far.risk < target, crossing, 0)
         relax = jnp.where(far.risk <= target, 1, jnp.where(near.risk < target, crossing, 0))
         part = jnp.where(over, repair, relax)
-        return near.share + part * (far.share - near.share), near.price + part * (
-            far.price - near.price
-        )
+        return jax.tree.map(lambda near, far: near + part * (far - near), near, far)
 
-    def step(k: Int[Array, ""], carry: tuple[Array, Blend, Blend]) -> tuple[Array, Blend, Blend]:
+    def step(k: Int[Array, ""], carry: tuple[Array, Array, Blend, Blend]) -> tuple:
         """Try the iterate at its own λ and at zero, since that of an idle hour is stale; then the
         far end, at the lowest and the highest λ; then secants."""
-        over, near, far = carry
-        opening = (
-            (k > 1).astype(aim.dtype),
-            jnp.where(k == 0, price, jnp.where(k == 3, jnp.inf, 0)),
+        busy, over, near, far = carry
+        share, price, _ = secant(over, near, far)
+        # Another row may rest at its limit in the safe policy, which makes the secant far too long.
+        short = (near.risk - aim) / penalties.headroom(network).min()
+        share, price = select(
+            (k == 4) & over & (short < share), (short, near.price), (share, price)
         )
-        found = attempt(over, *select(k < 4, opening, secant(over, near, far)))
-        nearer = (k == 0) | ((k == 1) & (found.risk < near.risk))
-        over = jnp.where(nearer, found.risk > aim, over)
-        is_near = nearer | ((k > 3) & ~over & (found.share < far.share))
-        is_far = (
-            (k == 2) | ((k == 3) & (found.risk < far.risk)) | ((k > 3) & over & (found.risk < aim))
-        )
-        return over, select(is_near, found, near), select(is_far, found, far)
+        opening = (k > 1) + 0 * prices, jnp.where(k == 0, prices, jnp.where(k == 3, jnp.inf, 0))
+        inputs = (ends, hours, over, *select(k < 4, opening, (share, price)))
+        found = map_where(attempt, inputs, busy, near, monitored.block(samples))
 
-    blank = Blend(*[jnp.zeros_like(aim)] * 3)
+        nearer = busy & ((k == 0) | ((k == 1) & (found.risk < near.risk)))
+        over = jnp.where(nearer, found.risk > aim, over)
+        beyond = jnp.where(over, found.risk < aim, found.risk > 0)
+        near = select(nearer | (busy & (k > 3) & ~beyond), found, near)
+        is_far = (k < 3) | jnp.where(k == 3, found.risk < far.risk, beyond)
+        far = select(busy & is_far, select(k < 2, near, found), far)
+        # An hour that binds and is at its limit stays, and one that may be idle is.
+        done = ~over & ((priced & (near.risk >= -aim)) | ((k > 1) & (far.risk <= 0)))
+        return busy & ~done, over, near, far
+
+    def when_idle(inputs: tuple[Setpoints, Hours]) -> Scalar:
+        return cuts.quick_bound(cuts.rows_under(*inputs, monitored, form), 0 * aim, network)
+
+    risk = map_in_blocks(when_idle, (ends[2], hours), per_block(8 * len(monitored.steepest)))
+    idle = Blend(1 + 0 * risk, 0 * risk, risk)
     trials = jnp.int32(4 + settings.SECANT_STEPS)
-    over, near, far = jax.lax.fori_loop(
-        jnp.int32(0), trials, step, (jnp.array(False), blank, blank)
-    )
-    return over, secant(over, near, far)[0]
+    start = (risk > 0, jnp.zeros_like(priced), idle, idle)
+    _, over, near, far = jax.lax.fori_loop(jnp.int32(0), trials, step, start)
+    return over, secant(over, near, far)
 
 
 def as_policy(

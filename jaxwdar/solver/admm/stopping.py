@@ -11,6 +11,7 @@ from jaxwdar.model.audit import LIMITS
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm.duality_gap import Residuals
 from jaxwdar.solver.admm.penalties import Standing
+from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.data import Form, cast
 from jaxwdar.solver.solution import Progress
 
@@ -48,9 +49,19 @@ class Monitor(NamedTuple):
     def progress(self) -> Progress:
         return Progress(*self.latest)
 
+    @property
+    def close(self) -> Bool[Array, ""]:
+        """Whether the iterate has passed the test."""
+        return (self.progress.primal <= 1) & (self.progress.dual <= 1)
+
     def standing(self, limits: Limits) -> Standing:
         gap = (self.bound - self.progress.energy_kwh) / self.slack
         return Standing(self.progress.primal, gap, limits.drift_from)
+
+
+class Loop(NamedTuple):
+    state: State
+    monitor: Monitor
 
 
 def start() -> Monitor:

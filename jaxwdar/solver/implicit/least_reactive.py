@@ -19,7 +19,7 @@ from jaxwdar.model.audit import LIMITS, SMALLEST_UNIT
 from jaxwdar.model.hours import Hours, Monitored
 from jaxwdar.solver.admm import cuts, inverter
 from jaxwdar.solver.admm.state import State
-from jaxwdar.solver.data import Common, Data, Form, cast, for_iterating, own, vector_multiple
+from jaxwdar.solver.data import Common, Data, Form, cast, own, vector_multiple
 from jaxwdar.solver.implicit import hourly_qp, settings
 from jaxwdar.solver.implicit.hourly_qp import UNIT_ROWS, Interior, Quadratic
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour
@@ -57,32 +57,23 @@ class Search(NamedTuple):
 
 
 def least_reactive(
-    x: Setpoints,
-    capacity: Float[Array, " units"],
-    state: State,
-    data: Data,
-    form: Form,
-    tolerance: Scalar,
-    wanted: Bool[Array, ""],
+    data: Data, state: State, x: Setpoints, tolerance: Scalar, form: Form
 ) -> tuple[Setpoints, State]:
     """Set-points with the same real power, and the least sum of squares of reactive power.
 
     Args:
-        x: Set-points within the hard constraints, kW and kvar.
-        capacity: Each unit's, kW.
+        data: The problem, as the iteration sees it.
         state: The ADMM's, whose cuts start the search.
-        data: The problem.
-        form: What is fixed at compile time.
+        x: Set-points within the hard constraints, kW and kvar.
         tolerance: Scales the accuracy, and the violation that an hour may keep.
-        wanted: If false, the set-points stay as they are.
+        form: What is fixed at compile time.
 
     Returns:
         The set-points, and the state moved to them. It keeps its active cuts and their multipliers,
         and gains the cuts that now bind, which the derivative and a warm start need.
     """
-    if form.approach == "passive":
-        return x, state
-    hours, network = for_iterating(data, form)
+    hours, network = data
+    x, capacity = cast((x, network.allowed(state.z.yearly.capacity)), jnp.float64)
     power = jnp.where(capacity.any(), capacity.mean(), 1)
     row = power * jnp.sqrt((network.rows.q**2).sum(1)).max()
     shared = Shared(
@@ -92,17 +83,16 @@ def least_reactive(
     # A CPU factorises one matrix at a time in any case, and then each hour stops in its own time.
     z, samples = state.z, hours.samples.shape[1]
     block = shared.monitored.block(samples, 2 * form.cuts) if on_accelerator() else 1
-    solve = partial(_one_hour, wanted=wanted, shared=shared, form=form)
-    best, pool, origin = map_in_blocks(
-        lambda hour: solve(*hour),
-        (by_hour(x), z.risk.x, state.cuts, state.cut_multipliers() > 0, hours),
-        block,
-    )
+    solve = partial(_one_hour, shared=shared, form=form)
+    inputs = (by_hour(x), z.risk.x, state.cuts, state.cut_multipliers() > 0, hours)
+    with jax.default_matmul_precision("highest"):
+        best, pool, origin = map_in_blocks(lambda hour: solve(*hour), inputs, block)
     take = jax.vmap(_from_slots)
     x = x._replace(q=best.q.T)
     risk = z.risk._replace(x=cast(best.risk, form.dtype), cuts=take(z.risk.cuts, origin))
     z = z._replace(x=z.x._replace(q=cast(x.q, form.dtype)), risk=risk)
-    return x, state._replace(z=z, anchor=z, cuts=pool, cut_penalty=take(state.cut_penalty, origin))
+    state = state._replace(z=z, anchor=z, cuts=pool, cut_penalty=take(state.cut_penalty, origin))
+    return cast(x, form.dtype), state
 
 
 def _one_hour(
@@ -111,7 +101,6 @@ def _one_hour(
     pool: cuts.Cuts,
     priced: Bool[Array, " cuts"],
     hour: Hours,
-    wanted: Bool[Array, ""],
     shared: Shared,
     form: Form,
 ) -> tuple[Answer, cuts.Cuts, Int[Array, " cuts"]]:
@@ -130,7 +119,7 @@ def _one_hour(
         allowed=jnp.float64(0),
         moved=jnp.float64(jnp.inf),
         turn=jnp.int32(0),
-        done=~(wanted & x.q.any()),
+        done=~x.q.any(),
     )
     iterate = partial(_iterate, p=x.p, priced=priced, hour=hour, shared=shared, form=form)
     last = jax.lax.while_loop(lambda now: ~now.done, iterate, start)

@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
+from jaxwdar.model.threads import in_threads
 from jaxwdar.solver.binding import active_cuts, operating_points
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.ac import model_error
 from jaxwdar.study.ac.model_error import Measured, Points
-from jaxwdar.study.case import Case
+from jaxwdar.study.case import BLOCK_ELEMENTS, Case
 
 # The corrected model agrees with the AC flow within these: p.u., and a share of the rating.
 AGREEMENT = np.array([5e-4, 0.01])
@@ -21,45 +22,49 @@ AGREEMENT = np.array([5e-4, 0.01])
 # their limits. The policy there drifts from one solve to the next, so caution at them is taken
 # out after the last solve, and is no reason for another.
 FAINT = 1e-3
+RAISED_TO = 0.8  # of `AGREEMENT`
 OFFSETS = ("row_offset", "row_sun", "row_bend")
 
 
 class Mismatch(NamedTuple):
-    """The largest differences between the solved model and the AC flow, each like `AGREEMENT`."""
+    """Each hour's largest differences (T × 2) between the model and AC, like `AGREEMENT`."""
 
     solved: np.ndarray  # at every cut
     felt: np.ndarray  # without the caution at faint cuts
-    eased: np.ndarray  # at every cut, once the rows are lowered by `Comparison.room`
+    shifted: np.ndarray  # at every cut, once the rows are moved by `Comparison.shift`
 
 
 class Comparison(NamedTuple):
-    """What the AC flow says of one solve."""
+    """What the AC flow says of one solve, in the hours that were compared."""
 
-    problem: Problem  # corrected afresh
+    offsets: dict[str, np.ndarray]  # T × K: the correction, fitted afresh
     mismatch: Mismatch
-    room: np.ndarray  # T × K: how far each row is too cautious
+    shift: np.ndarray  # T × K: a smaller change, of only the rows that disagree
     binding: int  # how many points bind
     converged: bool  # whether the flow has a solution at all of them
     remembered: Points  # those, and the last points of rows that bound earlier
 
 
-def compare(case: Case, params: Params, solution: Solution, earlier: Points | None) -> Comparison:
+def compare(
+    case: Case,
+    params: Params,
+    solution: Solution,
+    earlier: Points | None,
+    only: np.ndarray | None = None,
+) -> Comparison:
     """Run the AC flow where the solution binds, and at each hour's least, middle and most sun."""
     problem, cuts = case.problem, active_cuts(case.problem, solution)
     order, firm = np.argsort(cuts.price), np.zeros(len(cuts.price), bool)
     firm[order] = np.cumsum(cuts.price[order]) > FAINT * cuts.price.sum()
     shape = (problem.n_hours, problem.n_rows)
-    offsets = {n: np.empty(shape, np.float32) for n in OFFSETS if getattr(problem, n) is not None}
-    room, baseline = np.empty(shape, np.float32), model_error.baseline(case, params)
-    mismatches, remembered, converged = [], [], True
-    points_an_hour = model_error.SPAN + 2 * len(cuts.hour) // problem.n_hours
-    for hours in case.hour_blocks(points_an_hour * problem.n_rows):
-        part, here = (
-            case.take_hours(hours),
-            slice(*np.searchsorted(cuts.hour, hours[[0, -1]] + [0, 1])),
-        )
+    offsets = {n: np.zeros(shape, np.float32) for n in OFFSETS if getattr(problem, n) is not None}
+    shift, mismatch = np.zeros(shape, np.float32), Mismatch(*np.zeros((3, problem.n_hours, 2)))
+    baseline = model_error.baseline(case, params)
+
+    def block(hours: np.ndarray) -> tuple[Points, bool]:
+        part, here = case.take_hours(hours), np.isin(cuts.hour, hours)
         at = operating_points(problem, params, solution, cuts.take(here))
-        kept = binding = Points(at.hour - hours[0], at.row, at.eta, at.load.astype(np.float32))
+        kept = binding = Points(at.hour, at.row, at.eta, at.load.astype(np.float32)).within(hours)
         if earlier is not None:
             # A row that lost its own correction as soon as it was slack would bind again, for ever.
             kept = binding.joined(earlier.within(hours).apart_from(binding, problem.n_rows))
@@ -70,20 +75,24 @@ def compare(case: Case, params: Params, solution: Solution, earlier: Points | No
         better = model_error.corrected(part.problem, points, measured.error, firm_here)
         for name, whole in offsets.items():
             whole[hours] = getattr(better, name)
-        mismatch, room[hours] = _mismatch(
-            part.problem, better, params, binding, firm_here, measured
-        )
-        mismatches.append(mismatch)
-        remembered.append(kept._replace(hour=kept.hour + hours[0]))
-        converged &= bool(measured.converged[: len(binding.hour)].all())
+        own, shift[hours] = _mismatch(part.problem, better, params, binding, firm_here, measured)
+        for whole, some in zip(mismatch, own, strict=True):
+            whole[hours] = some
+        converged = bool(measured.converged[: len(binding.hour)].all())
+        return kept._replace(hour=hours[kept.hour]), converged
+
+    only = np.arange(problem.n_hours) if only is None else only
+    points = model_error.SPAN + 2 * np.bincount(cuts.hour, minlength=problem.n_hours)[only]
+    ends = np.flatnonzero(np.diff(np.cumsum(points) * problem.n_rows // BLOCK_ELEMENTS)) + 1
+    remembered, converged = zip(*in_threads(block, np.split(only, ends)), strict=True)
     return Comparison(
-        problem.replace(**offsets),
-        Mismatch(*np.max(mismatches, axis=0)),
-        room,
-        len(cuts.hour),
-        converged,
-        Points.joined(*remembered),
+        offsets, mismatch, shift, len(cuts.hour), all(converged), Points.joined(*remembered)
     )
+
+
+def agrees(mismatch: np.ndarray) -> bool:
+    """Whether every hour is within `AGREEMENT`."""
+    return bool((mismatch <= AGREEMENT).all())
 
 
 def _mismatch(
@@ -94,29 +103,36 @@ def _mismatch(
     firm: np.ndarray,
     measured: Measured,
 ) -> tuple[Mismatch, np.ndarray]:
-    """The mismatches, and the room. `measured` starts with `binding` and ends with the spanning."""
+    """The mismatches, and the shift. `measured` starts with `binding`, and ends with the span."""
     understated = measured.error[np.arange(len(binding.hour)), binding.row]
     understated = understated - model_error.offsets_at(problem, binding, own_row=True)
     scale, kind = _row_scales(problem, params)
-    room = model_error.room_to_centre(problem, binding, understated, AGREEMENT[kind] * scale)
-    spanning = model_error.spanning_points(problem, params)
+    allowed, spanning = AGREEMENT[kind] * scale, model_error.spanning_points(problem, params)
     before, after = (model_error.offsets_at(each, spanning) for each in (problem, better))
     # A row that the model took to be slack may be broken in AC, and binds nowhere to show it.
-    broken, rise = measured.linear[-len(spanning.hour) :] + after, after - before
-    hidden, hidden_if_lowered = (
-        np.minimum(broken, change).max(axis=0, initial=0)
-        for change in (rise, rise + room[spanning.hour])
+    broken, rise = (
+        part.reshape(model_error.SPAN, problem.n_hours, -1)
+        for part in (measured.linear[-len(spanning.hour) :] + after, after - before)
     )
 
-    def largest(slack: np.ndarray, missed: np.ndarray, two_sided: np.ndarray | slice) -> np.ndarray:
-        gap = slack.astype(float)
-        np.maximum.at(gap, binding.row, missed)
-        np.maximum.at(gap, binding.row[two_sided], -missed[two_sided])
-        return np.array([(gap / scale)[kind == each].max(initial=0) for each in (0, 1)])
+    def gaps(shift: np.ndarray, two_sided: np.ndarray | slice) -> np.ndarray:
+        gap = np.minimum(broken, rise - shift).max(axis=0, initial=0).astype(float)
+        missed = understated - shift[binding[:2]]
+        np.maximum.at(gap, binding[:2], missed)
+        np.maximum.at(gap, (binding.hour[two_sided], binding.row[two_sided]), -missed[two_sided])
+        return gap
 
-    every, lowered = slice(None), understated + room[binding.hour, binding.row]
-    solved, felt = (largest(hidden, understated, which) for which in (every, firm))
-    return Mismatch(solved, felt, largest(hidden_if_lowered, lowered, every)), room
+    def largest(gap: np.ndarray) -> np.ndarray:
+        return np.column_stack([(gap / scale)[:, kind == k].max(axis=1, initial=0) for k in (0, 1)])
+
+    none, every = np.zeros_like(rise[0]), slice(None)
+    most = np.where(broken > allowed, rise, 0).max(axis=0).astype(float)
+    np.maximum.at(most, binding[:2], understated)
+    # Raising a row costs energy, so it goes no further than it must.
+    shift = np.where(most > allowed, most - RAISED_TO * allowed, 0)
+    shift -= model_error.room_to_centre(problem, binding, understated, allowed)
+    found = (gaps(none, every), gaps(none, firm), gaps(shift, every))
+    return Mismatch(*map(largest, found)), shift
 
 
 def _row_scales(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:

@@ -12,12 +12,12 @@ import numpy as np
 from jaxwdar import Options, Params, Solution, solve
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver.api import audited, checked
-from jaxwdar.solver.binding import eased
+from jaxwdar.solver.ending.amending import amended
 from jaxwdar.solver.solution import Progress
 from jaxwdar.solver.zones.choice import choose_zones
-from jaxwdar.solver.zones.grouping import grouped_problem, same_members
+from jaxwdar.solver.zones.grouping import Zones, grouped_problem, same_members
 from jaxwdar.study.ac import acting
-from jaxwdar.study.ac.comparison import AGREEMENT, OFFSETS, Comparison, compare
+from jaxwdar.study.ac.comparison import AGREEMENT, OFFSETS, Comparison, agrees, compare
 from jaxwdar.study.ac.resuming import Iteration, IterationFile
 from jaxwdar.study.assessment import Correction
 from jaxwdar.study.case import Case
@@ -36,6 +36,7 @@ PROGRESS = 0.9
 # one expects the mismatch to shrink by the second figure, and is as loose as what will be left.
 FIRST_TOLERANCE = 20.0
 SHRINK = 4.0
+MOST_AMENDMENTS = 3
 
 _log = logging.getLogger("jaxwdar")
 
@@ -47,6 +48,33 @@ class Solved(NamedTuple):
     solution: Solution
     iterations: int  # of the ADMM, over all solves
     correction: Correction | None = None
+
+
+class _Solver(NamedTuple):
+    """Solves one model after another, with the same zones."""
+
+    params: Params
+    options: Options
+    zones: Zones | None
+    given: dict[str, Any]  # further arguments of `solve`
+
+    def solve(
+        self, problem: Problem, warm: Solution | None, tolerance: float, continued: bool
+    ) -> Solution:
+        options = dataclasses.replace(self.options, tolerance=tolerance, continued=continued)
+        warm = warm.by_zone() if warm and same_members(warm.zones, self.zones) else None
+        found = solve(self._grouped(problem), self.params, options, warm=warm, **self.given)
+        return self._by_unit(found)
+
+    def amend(self, problem: Problem, solution: Solution, shift: np.ndarray) -> Solution | None:
+        found = amended(*checked(self._grouped(problem), self.params), solution.by_zone(), shift)
+        return found and self._by_unit(found)
+
+    def _grouped(self, problem: Problem) -> Problem:
+        return problem if self.zones is None else grouped_problem(problem, self.params, self.zones)
+
+    def _by_unit(self, found: Solution) -> Solution:
+        return found if self.zones is None else found.by_unit(self.zones)
 
 
 class _Trend(NamedTuple):
@@ -102,19 +130,10 @@ def solve_case(
         solution = solve(case.problem, params, options, warm=warm, zones=zones, **given)
         return Solved(case, solution, int(solution.iterations))
 
-    def solved(problem: Problem, warm: Solution | None, **changes: Any) -> Solution:
-        changed = dataclasses.replace(options, **changes)
-        if zones is None:
-            return solve(problem, params, changed, warm=warm, **given)
-        # The audit of every unit is costly, and only the last model needs it.
-        warm = warm.by_zone() if warm and same_members(warm.zones, zones) else None
-        grouped = grouped_problem(problem, params, zones)
-        return solve(grouped, params, changed, warm=warm, **given).by_unit(zones)
-
+    solver = _Solver(params, dataclasses.replace(options, draft=True), zones, given)
     stored = IterationFile(checkpoint, case.problem, params, options.tolerance)
-    found = _corrected(case, params, options.tolerance, solved, warm, stored)
-    if zones is None:
-        return found
+    found = _corrected(case, solver, warm, stored)
+    # The audit is costly, and only the last model needs it.
     problem, last = found.case.problem, found.solution
     whole = audited(*checked(problem, params), last.by_zone(), zones, float(last.audit.tolerance))
     if whole.status == last.status:
@@ -123,14 +142,8 @@ def solve_case(
     return found._replace(solution=whole, iterations=found.iterations + int(whole.iterations))
 
 
-def _corrected(
-    case: Case,
-    params: Params,
-    tolerance: float,
-    solved: Callable[..., Solution],
-    warm: Solution | None,
-    stored: IterationFile,
-) -> Solved:
+def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: IterationFile) -> Solved:
+    params, tolerance = solver.params, solver.options.tolerance
     solvable = _first(case.problem, params)
     this, trend, remembered = stored.read() or solvable, _Trend(), None
     hurried = case.study.quick and case.problem.n_rows * case.problem.n_loads > VERY_LARGE
@@ -138,7 +151,7 @@ def _corrected(
         last = this.last or this.number >= (QUICK_ROUNDS if hurried else MOST_ROUNDS)
         loosened = tolerance if last else max(this.tolerance, tolerance)
         case = case.replace(problem=case.problem.replace(**{n: getattr(this, n) for n in OFFSETS}))
-        solution = solved(case.problem, warm, tolerance=loosened, continued=remembered is not None)
+        solution = solver.solve(case.problem, warm, loosened, continued=remembered is not None)
         count = this.iterations + int(solution.iterations)
         if solution.status == "infeasible" and needs_no_pv(case) and this is not solvable:
             # The fault is the correction's, so the last model that had a solution stands.
@@ -157,33 +170,31 @@ def _corrected(
         if remembered is None:
             case = _following(case, params, warm, first=True)
         found = compare(case, params, warm, remembered)
-        if exact and _agrees(found.mismatch.eased) and remembered is not None:
+        if exact and agrees(found.mismatch.shifted) and remembered is not None:
             # The controls cost a flow for every sample, so they are looked at again only now.
             raised = _following(case, params, warm, first=False)
             if raised is not case:
                 case, trend = raised, _Trend()
                 found = compare(case, params, warm, remembered)
-        remembered, mismatch = found.remembered, found.mismatch.solved
+        remembered, mismatch = found.remembered, found.mismatch.solved.max(axis=0)
         first = mismatch if this.number == 1 else this.first_mismatch
         _tell(this.number, case, params, warm, mismatch)
-        trend = trend.after(found.mismatch.felt, exact)
-        if exact:
-            case, warm, mismatch = _without_caution(case, params, warm, found)
-        settled = exact and found.converged and _agrees(mismatch)
+        trend = trend.after(found.mismatch.felt.max(axis=0), exact)
+        if exact and found.converged and (closed := _closed(case, solver, warm, found)):
+            case, warm, mismatch = closed
+        settled = exact and found.converged and agrees(mismatch)
         if settled or last or trend.stalled == STALLED_ROUNDS:
             figures = (*mismatch.tolist(), *first.tolist())
             return Solved(
                 case, warm, count, Correction(settled, this.number, found.binding, *figures)
             )
 
-        better = mendable(case.replace(problem=found.problem), params, np.asarray(warm.capacity))
+        better = case.replace(problem=case.problem.replace(**found.offsets))
         del found
-        this = _next(this, better, trend)._replace(iterations=count, first_mismatch=first)
+        this = _next(this, mendable(better, params, np.asarray(warm.capacity)), trend)
+        this = this._replace(iterations=count, first_mismatch=first)
+        del better
         stored.write(this)
-
-
-def _agrees(mismatch: np.ndarray) -> bool:
-    return bool((mismatch <= AGREEMENT).all())
 
 
 def _following(case: Case, params: Params, solution: Solution, first: bool) -> Case:
@@ -220,14 +231,36 @@ def _tell(number: int, case: Case, params: Params, found: Solution, mismatch: np
             _log.info("%s", warning)
 
 
-def _without_caution(
-    case: Case, params: Params, solution: Solution, found: Comparison
-) -> tuple[Case, Solution, np.ndarray]:
-    """The model that agrees at every cut, if the policy solves that one too; and the mismatch."""
-    if found.room.any() and _agrees(found.mismatch.eased):
+def _closed(
+    case: Case, solver: _Solver, solution: Solution, found: Comparison
+) -> tuple[Case, Solution, np.ndarray] | None:
+    """The model that agrees everywhere, its solution and its mismatch, if no solve is needed.
+
+    Only the rows that disagree move. An hour whose policy must then change is compared again.
+    """
+    mismatch, shift = found.mismatch.shifted, found.shift
+    for _ in range(MOST_AMENDMENTS):
+        if not (shift.any() and agrees(mismatch)):
+            break
         assert case.problem.row_offset is not None
-        lower = case.problem.replace(row_offset=case.problem.row_offset - found.room)
-        if (still := eased(lower, params, solution, found.room)) is not None:
-            _log.info("The model was too cautious where that costs nothing, and now agrees")
-            return case.replace(problem=lower), still, found.mismatch.eased
-    return case, solution, found.mismatch.solved
+        case = case.replace(
+            problem=case.problem.replace(row_offset=case.problem.row_offset + shift)
+        )
+        if (mended := solver.amend(case.problem, solution, shift)) is None:
+            break
+        changed = ~np.isclose(mended.policy.p_cur0, solution.policy.p_cur0).all(axis=1)
+        solution = mended
+        if changed.any():
+            again = compare(
+                case, solver.params, solution, found.remembered, np.flatnonzero(changed)
+            )
+            mismatch, shift = (
+                np.where(changed[:, None], again.mismatch.shifted, mismatch),
+                again.shift,
+            )
+            if not again.converged:
+                break
+        if not (changed.any() and shift.any()) and agrees(mismatch):
+            _log.info("The few limits that still disagreed were corrected, with no further solve")
+            return case, solution, mismatch.max(axis=0)
+    return None

@@ -44,10 +44,10 @@ class Points(NamedTuple):
         return Points(*map(np.concatenate, zip(*parts, strict=True)))
 
     def within(self, hours: np.ndarray) -> "Points":
-        """Those in a run of hours, which are then counted from its first."""
-        inside = (self.hour >= hours[0]) & (self.hour <= hours[-1])
+        """Those in some rising hours, which are then counted from the first."""
+        inside = np.isin(self.hour, hours)
         hour, *rest = (part[inside] for part in self)
-        return Points(hour - hours[0], *rest)
+        return Points(np.searchsorted(hours, hour), *rest)
 
     def apart_from(self, other: "Points", rows: int) -> "Points":
         """Those whose row, in their hour, is not one of `other`'s."""

@@ -2,14 +2,12 @@
 
 import logging
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import psutil
 
+from jaxwdar.model.threads import in_threads
 from jaxwdar.study.map.block import Mapper, without_figures
 from jaxwdar.study.map.capacities import ALWAYS, BusCapacity, CapacityMap, Figure, buses_text
 from jaxwdar.study.map.case import MapCase, prepare_map
@@ -20,8 +18,6 @@ from jaxwdar.study.wording import amount, hours_text
 from jaxwdar.text import listed
 
 BLOCK_SITES = 32
-# Each thread holds a block's flows, and they take turns in Python.
-MOST_THREADS = 4
 
 _log = logging.getLogger("jaxwdar")
 
@@ -46,7 +42,7 @@ def map(
     started = time.perf_counter()
     case = prepare_map(load_study(source, **settings))
     _log.info("Running the feeder without any connection")
-    survey = Survey(case, _in_threads)
+    survey = Survey(case, in_threads)
     unusable = "The feeder's own loads have no solution."
     found = {
         site.name: without_figures(
@@ -58,7 +54,7 @@ def map(
         rank, done = {name: k for k, name in enumerate(case.buses_from_source)}, 0
         sites = sorted((site for site in case.sites if site.ports), key=lambda site: rank[site.bus])
         blocks = [sites[start : start + BLOCK_SITES] for start in range(0, len(sites), BLOCK_SITES)]
-        for block in _in_threads(Mapper(survey), blocks):
+        for block in in_threads(Mapper(survey), blocks):
             found |= {bus.name: bus for bus in block}
             if progress is not None:
                 progress(done := done + len(block), len(sites))
@@ -69,24 +65,6 @@ def map(
     warnings = (*_warnings(survey, buses, existing), *case.warnings)
     limits = tuple(dict.fromkeys([*ALWAYS, *survey.criteria.columns]))
     return CapacityMap(case, buses, limits, existing, warnings, time.perf_counter() - started)
-
-
-def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """The results in order, with few of them waiting in memory."""
-    process = psutil.Process()
-    cores = len(process.cpu_affinity()) if hasattr(process, "cpu_affinity") else psutil.cpu_count()
-    threads = min(cores or 1, MOST_THREADS)
-    waiting: deque[Future] = deque()
-    pool = ThreadPoolExecutor(threads)
-    try:
-        for item in items:
-            waiting.append(pool.submit(function, item))
-            if len(waiting) > 2 * threads:
-                yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _is_limit(survey: Survey, violation: Violation) -> bool:

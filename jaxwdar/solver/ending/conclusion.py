@@ -1,0 +1,147 @@
+"""The end of a solve: the polish, the least reactive power, the audit and the status."""
+
+import dataclasses
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxwdar.model.allocation import is_possible
+from jaxwdar.model.arrays import Array, is_traced, on_accelerator
+from jaxwdar.model.audit import ACCURACY, LIMITS, audit, hours_at_once, network_risk, risk_in_hours
+from jaxwdar.model.box import as_planned
+from jaxwdar.model.params import Params
+from jaxwdar.model.policy import Policy
+from jaxwdar.model.problem import Problem
+from jaxwdar.solver import devices, settings, solution
+from jaxwdar.solver.admm import polish
+from jaxwdar.solver.admm import state as states
+from jaxwdar.solver.admm.state import State
+from jaxwdar.solver.admm.stopping import Limits, Loop, Monitor
+from jaxwdar.solver.compiling import Compiled
+from jaxwdar.solver.data import DATA_AXES, Data, Form, cast, prepare
+from jaxwdar.solver.implicit.least_reactive import least_reactive
+from jaxwdar.solver.setpoints import Setpoints
+from jaxwdar.solver.solution import Progress, Solution
+
+RUNNING = -1
+
+
+def conclude(
+    problem: Problem,
+    params: Params,
+    data: Data,
+    loop: Loop,
+    limits: Limits,
+    form: Form,
+    draft: bool = False,
+) -> Solution:
+    """The iterate as an audited policy. Its status is `RUNNING` if more rounds are needed.
+
+    A `draft` takes the hours' risks from the polish, in place of the audit's.
+    """
+    state, monitor = loop
+    x, risk = polished(data, state, limits, form)
+    if form.approach != "passive":
+        unique = partial(made_unique, data, state, x, limits, form)
+        if is_traced(wanted := monitor.close & limits.least_reactive):
+            x, state = jax.lax.cond(wanted, unique, lambda: (x, state))
+        elif wanted:
+            x, state = unique()
+    x, risk, state, monitor = devices.collect((x, risk, state, monitor), form)
+    policy = written_out(problem, params, x, state.z.yearly.capacity, form)
+    if draft:
+        risk = np.asarray(risk, float)[: problem.n_hours]
+    else:
+        accuracy = ACCURACY * LIMITS["network"] * limits.tolerance
+        risk = risk_in_hours(problem, params, policy, accuracy)
+    result = judged(problem, params, (policy, risk), monitor, limits, form)
+    return dataclasses.replace(result, state=state)
+
+
+def compile_ahead(
+    problem: Problem,
+    params: Params,
+    shapes: tuple[Data, Loop],
+    limits: Limits,
+    form: Form,
+    draft: bool,
+) -> None:
+    """Compile all that `conclude` will call on the host, given the `shapes` of its arguments."""
+    data, (state, monitor) = shapes
+    polished.compile(data, state, limits, form)
+    if form.approach != "passive" and limits.least_reactive:
+        made_unique.compile(data, state, state.z.x, limits, form)
+    x, capacity, monitor = jax.tree.map(
+        lambda a: a.update(sharding=None), (state.z.x, state.z.yearly.capacity, monitor)
+    )
+    policy = written_out.compile(problem, params, x, capacity, form)
+    if not (draft or on_accelerator()):
+        hours = np.zeros(hours_at_once(problem), int)
+        some = jax.tree.map(lambda a: np.zeros(a.shape), policy).take_hours(hours)
+        there = as_planned(problem, params).take_hours(hours)
+        network_risk.lower(there, params, some, 0.0).compile()
+    judged.compile(problem, params, (policy, np.zeros(problem.n_hours)), monitor, limits, form)
+
+
+@Compiled
+def polished(data: Data, state: State, limits: Limits, form: Form) -> tuple[Setpoints, Array]:
+    """The polish, on every device."""
+    axes = (DATA_AXES, states.HOUR_AXES, None)
+    everywhere = devices.across(partial(polish.polish, form=form), axes, (2, 0), form)
+    return everywhere(data, state, cast(limits.aim, form.dtype))
+
+
+@Compiled
+def made_unique(
+    data: Data, state: State, x: Setpoints, limits: Limits, form: Form
+) -> tuple[Setpoints, State]:
+    """The least reactive power, on every device."""
+    axes = (DATA_AXES, states.HOUR_AXES, 2, None), (2, states.HOUR_AXES)
+    everywhere = devices.across(partial(least_reactive, form=form), *axes, form)
+    return everywhere(data, state, x, limits.tolerance)
+
+
+@Compiled
+def written_out(
+    problem: Problem, params: Params, x: Setpoints, capacity: Array, form: Form
+) -> Policy:
+    """The set-points as a policy, with the hard constraints exact in 64 bits."""
+    data = prepare(problem, params, form)
+    x, capacity = cast((x, capacity), jnp.float64)
+    capacity = data.network.allowed(capacity)
+    x = polish.within_hard(x, capacity, data, form)
+    return polish.as_policy(x, capacity, data, form, problem)
+
+
+@Compiled
+def judged(
+    problem: Problem,
+    params: Params,
+    found: tuple[Policy, Array],
+    monitor: Monitor,
+    limits: Limits,
+    form: Form,
+) -> Solution:
+    """A policy and its hours' risks as a solution with no state; `RUNNING` if it needs more."""
+    policy, risk = found
+    report = audit(problem, params, policy, tolerance=limits.tolerance, network_by_hour=risk)
+    progress = monitor.progress
+    iterations = jnp.nan_to_num(progress.iteration).astype(jnp.int32)
+    solved = monitor.close & report.passed & (monitor.bound - report.energy_kwh <= monitor.slack)
+    spent = (iterations >= limits.max_iterations) | ~jnp.isfinite(progress.energy_kwh)
+    valid = params.in_range() & is_possible(problem, params)
+    status = jnp.select(
+        [~valid, solved, monitor.infeasible >= settings.INFEASIBLE_ROUNDS, spent],
+        [solution.INVALID, solution.SOLVED, solution.INFEASIBLE, solution.NOT_CONVERGED],
+        RUNNING,
+    )
+    void = (status == solution.INFEASIBLE) | (status == solution.INVALID)
+    policy, energy, bound = jax.tree.map(
+        lambda a: jnp.where(void, jnp.nan, a), (policy, report.energy_kwh, monitor.bound)
+    )
+    no_state: Any = None
+    history = Progress(*monitor.history.T)
+    return Solution(policy, energy, bound, status, iterations, report, history, no_state)
