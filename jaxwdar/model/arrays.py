@@ -7,6 +7,7 @@ import math
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -77,6 +78,19 @@ def per_block(elements: int) -> int:
     return max(block_elements() // max(elements, 1), 1)
 
 
+@cache
+def accepted_options(*options: tuple[str, Any]) -> dict[str, Any]:
+    """Those of the compiler's options for a CPU that this release of XLA knows."""
+    known = {}
+    for name, value in options if jax.default_backend() == "cpu" else ():
+        try:
+            jax.jit(lambda: 0).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            continue
+        known[name] = value
+    return known
+
+
 def is_traced(tree: PyTree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -106,6 +120,17 @@ def divide(top: Array | float, bottom: Array | float) -> jax.Array:
 def select(condition: Bool[Array, "..."] | bool, yes: PyTree, no: PyTree) -> PyTree:
     """One of two trees of the same structure."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that calls LAPACK, made safe under `vmap`.
+
+    jaxlib spreads a batched LAPACK call over its thread pool and blocks until it is done. Two such
+    calls at once, on two cores, wait for each other for ever. So a CPU takes the matrices of a
+    batch one after another.
+    """
+    in_turn = jax.custom_batching.sequential_vmap(lambda *given: function(*given))
+    return lambda *given: jax.lax.platform_dependent(*given, cpu=in_turn, default=function)
 
 
 def map_in_blocks(function: Callable[[Any], Any], tree: PyTree, block: int) -> PyTree:

@@ -6,26 +6,13 @@ from typing import Any
 
 import jax
 
-from jaxwdar.model.arrays import is_staging, is_traced
+from jaxwdar.model.arrays import accepted_options, is_staging, is_traced
 
 # Measured: these halve the time to compile, and an iteration takes about a tenth longer.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
 }
-
-
-@cache
-def _accepted() -> dict[str, Any]:
-    """The options that this release of XLA still knows."""
-    known = {}
-    for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
-        try:
-            jax.jit(lambda: 0).lower().compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        known[name] = value
-    return known
 
 
 def shapes_of(tree: Any) -> Any:
@@ -48,7 +35,9 @@ class Compiled:
     def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
         jit = partial(jax.jit, function, static_argnames="form", **settings)
         self.plain: Any = jit()
-        self.quick: Callable[[], Any] = cache(lambda: jit(compiler_options=_accepted()))
+        self.quick: Callable[[], Any] = cache(
+            lambda: jit(compiler_options=accepted_options(*CPU_OPTIONS.items()))
+        )
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self._chosen(arguments, named)(*arguments, **named)

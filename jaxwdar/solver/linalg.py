@@ -1,16 +1,11 @@
-"""Dense linear algebra that is safe to batch.
-
-jaxlib spreads a batched LAPACK call over its thread pool and blocks until it is done. Two such
-calls at once, on two cores, wait for each other for ever. So on a CPU the matrices of a batch are
-factorised one after another, and everything else is a matrix product.
-"""
+"""Dense linear algebra that is safe to batch: see `one_by_one`."""
 
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from jaxwdar.model.arrays import Array
+from jaxwdar.model.arrays import Array, one_by_one
 
 SQUARINGS = 6
 
@@ -22,8 +17,7 @@ def _inverse_root(matrix: Float[Array, "size size"]) -> Array:
 
 def inverse_root(matrix: Float[Array, "size size"]) -> Array:
     """`R` with `RᵀR` the inverse of a positive definite matrix."""
-    one_by_one = jax.custom_batching.sequential_vmap(_inverse_root)
-    return jax.lax.platform_dependent(matrix, cpu=one_by_one, default=_inverse_root)
+    return one_by_one(_inverse_root)(matrix)
 
 
 def largest_eigenvalue(matrix: Float[Array, "size size"]) -> Array:

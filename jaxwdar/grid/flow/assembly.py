@@ -18,7 +18,7 @@ from jaxwdar.grid.flow.curves import Law
 from jaxwdar.grid.flow.iteration import ROUGH_TOLERANCE_PU, TOLERANCE_PU, Response
 from jaxwdar.grid.flow.kernel import ChunkSite, Fleet, Model, OutputRows, PortShares
 from jaxwdar.grid.flow.switching import Switching
-from jaxwdar.grid.flow.transfer import Dense, parts, real_form, solved, transfer
+from jaxwdar.grid.flow.transfer import Dense, SegmentSum, parts, real_form, solved, transfer
 from jaxwdar.grid.limits import LimitRows
 from jaxwdar.grid.network import Injections, Network, incidence, port_base
 
@@ -46,7 +46,7 @@ class Assembly:
         for_sites: bool,
     ) -> None:
         feeder, extra = network.feeder, controls.ports.shape[0]
-        self._network, self._inverter = network, inverter
+        self._network, self._controls, self._inverter = network, controls, inverter
         each = sparse.eye_array(extra, format="csr")
         self._matrix = sparse.block_diag([feeder.admittance, each], format="csr", dtype=complex)
         self._factors = splu(sparse.csc_array(self._matrix))
@@ -130,7 +130,21 @@ class Assembly:
             at_no_load, whole, _ = getattr(self.model, name)
             if name == "ports" or isinstance(whole, Dense):
                 single[name] = Response(at_no_load.astype(jnp.float32), whole.single())
+        if self.model.switching is not None:
+            single["switching"] = self.model.switching._replace(foresight=self._foresight())
         return self.model._replace(**single)
+
+    def _foresight(self) -> jax.Array:
+        """What one step of each device does to the sensors, in the network without its loads."""
+        switching, controls = jax.device_get(self.model.switching), self._controls
+        assert switching is not None
+        step = np.where(switching.held < switching.highest, 1, -1)[:, 0]
+        change = switching.admittance_change(switching.held + np.diag(step))
+        across = controls.ports @ self._network.feeder.no_load_volts
+        system = np.eye(len(across)) + change @ switching.impedance
+        currents = -np.linalg.solve(system, (change @ across)[..., None])[..., 0].T
+        volts = self._factors.solve(self._inputs[-len(across) :].T @ currents)
+        return jax.device_put(parts(self._outputs["sensors"] @ volts * step))
 
     def _site(self, bus: str, own: tuple[Port, ...], width: int, rough: bool) -> ChunkSite:
         """A connection across the ports `own`, padded to `width` of them."""
@@ -231,7 +245,9 @@ def _shares(network: Network, controls: Controls) -> list[PortShares]:
     fixed = parts(np.append(injections.fixed, np.zeros(controls.ports.shape[0], complex)))
     by_load = sparse.csr_array(injections.per_input[:, count:] @ sparse.diags_array(plain))
     return [
-        PortShares._make((constant, entries.row, entries.col, parts(entries.data)))
+        PortShares._make(
+            (constant, SegmentSum.of(entries.row, len(fixed)), entries.col, parts(entries.data))
+        )
         for constant, entries in [
             (fixed, by_load.tocoo()),
             (0 * fixed, injections.per_input[:, :count].tocoo()),

@@ -18,6 +18,7 @@ from jaxwdar.grid.linear import MAX_ITERATIONS
 
 TOLERANCE_PU = 1e-8
 ROUGH_TOLERANCE_PU = 1e-5  # in 32 bits, and while the taps are still moving
+FORESEEN_TOLERANCE_PU = 3e-4  # a twentieth of a tap, if their moves are only foreseen anyway
 # A quickly shrinking step overstates the error that is left, but by no more than this.
 MOST_OVERSTATED = 20
 # A point whose step has not shrunk for this many iterations has no solution.
@@ -168,24 +169,22 @@ def settle(
     final_tolerance: Float[Array, ""],
 ) -> Settled:
     """Solve and let the controls act, in turn, until none does. If not `acting`, only solve."""
+    moving = ROUGH_TOLERANCE_PU if switching.foresight is None else FORESEEN_TOLERANCE_PU
 
     def advance(loop: tuple[Settled, Array, Array, Array]) -> tuple[Settled, Array, Array, Array]:
         (before, setting, _), exact, _, count = loop
-        tolerance = jnp.where(exact, final_tolerance, ROUGH_TOLERANCE_PU)
+        tolerance = jnp.where(exact, final_tolerance, moving)
         solved = iterate(
             equations, before.state, tolerance, switching.compensation(setting.position)
         )
-        after, end_of_range, acted = switching.act(setting, sensors(solved.currents), clock)
+        sensed = sensors(solved.currents)
+        after, end_of_range, acted = switching.act(setting, sensed, clock)
         acted = acted.any() & acting & (count < MAX_CONTROL_ITERATIONS)
-        setting = jax.tree.map(lambda new, old: jnp.where(acted, new, old), after, setting)
+        after = jax.tree.map(lambda new, old: jnp.where(acted, new, old), after, setting)
+        setting = switching.look_ahead(setting, after, sensed, clock)
         return Settled(solved, setting, end_of_range), exact | ~acted, exact & ~acted, count + 1
 
     start, setting = equations.start(switching), Setting.at(position)
     nothing = Settled(FixedPoint(start, start.volts, clock > 0), setting, setting.switched)
-    loop = (
-        nothing,
-        ~acting | (final_tolerance >= ROUGH_TOLERANCE_PU),
-        jnp.array(False),
-        jnp.array(0),
-    )
+    loop = (nothing, ~acting, jnp.array(False), jnp.array(0))
     return jax.lax.while_loop(lambda loop: ~loop[2], advance, loop)[0]

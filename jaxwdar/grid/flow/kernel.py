@@ -17,11 +17,9 @@ from jaxwdar.grid.flow.iteration import (
 )
 from jaxwdar.grid.flow.results import ControlState, Extremes, Flow
 from jaxwdar.grid.flow.switching import Switching
-from jaxwdar.grid.flow.transfer import Dense, Phasors, as_complex, rows_of, squared
+from jaxwdar.grid.flow.transfer import Dense, Phasors, SegmentSum, as_complex, rows_of, squared
 from jaxwdar.grid.limits import RATING_SCALE
-
-# Measured: the older emitters compile the flow in two thirds of the time, and it runs no slower.
-CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+from jaxwdar.model.arrays import accepted_options
 
 Summary = Callable[[Flow, Any, PyTree], PyTree]
 """Takes a chunk's flow with its points on the last axis, their hours, and the caller's data."""
@@ -31,14 +29,13 @@ class PortShares(NamedTuple):
     """The VA at each port, as a sparse map of the inputs."""
 
     fixed: Float[Array, "ports 2"]
-    port: Int[Array, " entries"]
+    by_port: SegmentSum
     input: Int[Array, " entries"]
     value: Float[Array, "entries 2"]
 
     def __call__(self, inputs: Float[Array, "inputs points"]) -> Phasors:
         entries = self.value[..., None] * rows_of(inputs, self.input)[:, None]
-        summed = jax.ops.segment_sum(entries, self.port, len(self.fixed), indices_are_sorted=True)
-        return self.fixed[..., None] + summed
+        return self.fixed[..., None] + self.by_port(entries)
 
 
 class Fleet(NamedTuple):
@@ -115,11 +112,8 @@ class Chunk(NamedTuple):
 @cache
 def compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`run` or `run_sites`, compiled with the options that this release of XLA knows."""
-    options = CPU_OPTIONS if jax.default_backend() == "cpu" else {}
-    try:
-        jax.jit(lambda: 0, compiler_options=options)()
-    except jax.errors.JaxRuntimeError:
-        options = {}
+    # Measured: the older emitters compile the flow in two thirds of the time, and it is no slower.
+    options = accepted_options(("xla_cpu_use_fusion_emitters", False))
     return jax.jit(function, static_argnames=("layout", "summary"), compiler_options=options)
 
 

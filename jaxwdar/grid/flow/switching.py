@@ -26,11 +26,13 @@ from jaxwdar.grid.controls.equipment import (
     term_weights,
 )
 from jaxwdar.grid.flow.transfer import Phasors, as_complex
+from jaxwdar.model.arrays import one_by_one
 
 # A regulator goes this share of the way to its target at a time, and at least one step.
 APPROACH = 0.7
 # A point is given up when a device has turned back this often. Half as often counts as hunting.
 MOST_REVERSALS = 8
+FORESEEN_REVERSALS = 2
 LONGEST_INVERSE_TIME = 10.0  # the most that an inverse-time control divides its delay by
 
 PerDevice = Float[Array, "devices #points"]
@@ -96,6 +98,8 @@ class Switching(NamedTuple):
     """Which rows of the padded `Sensors` are real."""
     regulators: Any
     capacitors: Any
+    foresight: Float[Array, "sensors 2 devices"] | None = None
+    """How the sensors follow the positions. With it, the controls act many times between flows."""
 
     @classmethod
     def of(cls, controls: Controls, impedance: np.ndarray) -> "Switching":
@@ -116,18 +120,45 @@ class Switching(NamedTuple):
                     impedance,
                     (np.arange(rows.max()) < rows[..., None])[..., None],
                     *map(_stacked, rules),
+                    None,
                 )
             )
         )
 
-    def compensation(self, position: PerDevice) -> Compensation:
+    def admittance_change(self, position: Any) -> Any:
+        """`ΔY` for each point. NumPy arrays stay NumPy's."""
         now, held = (
             term_weights(at[self.owner], self.step[self.owner], self.order)
             for at in (position, self.held)
         )
-        change = jnp.einsum("tb,tij->bij", (now - held).astype(complex), self.terms)
+        # The weights are real, and a real product is far quicker than a complex one.
+        terms = self.terms.reshape(len(self.terms), -1)
+        change = (now - held).T @ terms.real + 1j * ((now - held).T @ terms.imag)
+        return change.reshape(-1, *self.impedance.shape)
+
+    def compensation(self, position: PerDevice) -> Compensation:
+        change = self.admittance_change(position)
         system = jnp.eye(len(self.impedance))[None] + change @ self.impedance
-        return Compensation(jnp.moveaxis(-jnp.linalg.solve(system, change), 0, -1), self.impedance)
+        gain = jax.vmap(one_by_one(jnp.linalg.solve))(system, change)
+        return Compensation(jnp.moveaxis(-gain, 0, -1), self.impedance)
+
+    def look_ahead(
+        self, before: Setting, after: Setting, sensed: Phasors, clock: Float[Array, " points"]
+    ) -> Setting:
+        """Go on from `after`, with readings foreseen from those that were `sensed` at `before`."""
+        if self.foresight is None:
+            return after
+
+        def advance(loop: tuple[Setting, Array]) -> tuple[Setting, Array]:
+            now = loop[0]
+            foreseen = sensed + self.foresight @ (now.position - before.position)
+            then, _, acted = self.act(now, foreseen, clock)
+            # Whether a control hunts is for true flows to say.
+            acted &= (then.reversals <= jnp.maximum(now.reversals, FORESEEN_REVERSALS)).all(axis=0)
+            return jax.tree.map(lambda a, b: jnp.where(acted[None], a, b), then, now), acted.any()
+
+        moved = (after.position != before.position).any()
+        return jax.lax.while_loop(lambda loop: loop[1], advance, (after, moved))[0]
 
     def act(
         self, setting: Setting, sensed: Phasors, clock: Float[Array, " points"]

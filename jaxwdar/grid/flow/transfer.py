@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
@@ -26,6 +26,7 @@ Phasors: TypeAlias = Float[Array, "rows 2 points"]
 BLOCK_INPUTS = 24
 # Padding, gathering and small products make blocks this many times dearer than their arithmetic.
 BLOCK_OVERHEAD = 3
+TERMS = 4
 
 
 class Dense(NamedTuple):
@@ -49,12 +50,46 @@ class Dense(NamedTuple):
         return Dense(self.matrix.astype(jnp.float32))
 
 
+class SegmentSum(NamedTuple):
+    """Sums of rows, as a few gathers. XLA's own scatter takes one row at a time on a CPU."""
+
+    index: Int[Array, "sums terms"]
+    used: Bool[Array, "sums terms"]
+    further: "SegmentSum | None"
+    """Adds up the partial sums of segments that have more than `TERMS` rows."""
+
+    @staticmethod
+    def of(segment: np.ndarray, count: int, row: np.ndarray | None = None) -> "SegmentSum":
+        """Each `row`, by default every one, is added to its `segment`."""
+        slot, most = _slots(segment)
+        pieces = np.maximum(-(-np.bincount(segment, minlength=count) // TERMS), 1)
+        shape = (pieces.sum(), min(most, TERMS))
+        index, used = np.zeros(shape, np.int32), np.zeros(shape, bool)
+        place = ((np.cumsum(pieces) - pieces)[segment] + slot // TERMS, slot % TERMS)
+        index[place], used[place] = np.arange(len(segment)) if row is None else row, True
+        further = (
+            SegmentSum.of(np.repeat(np.arange(count), pieces), count) if most > TERMS else None
+        )
+        return jax.device_put(SegmentSum._make((index, used, further)))
+
+    def __call__(self, values: Phasors) -> Phasors:
+        if not len(values):
+            values = jnp.zeros((1, *values.shape[1:]), values.dtype)
+        first, *others = (
+            jnp.where(used[:, None, None], rows_of(values, index), 0)
+            for index, used in zip(self.index.T, self.used.T, strict=True)
+        )
+        sums = sum(others, first)
+        return sums if self.further is None else self.further(sums)
+
+
 class Blocks(NamedTuple):
     """One level of the dissection, and the map of its separators."""
 
     inputs: Int[Array, "blocks inputs"]
     up: Float[Array, "blocks 2*boundary 2*inputs"]
     boundary: Int[Array, "blocks boundary"]
+    gathered: SegmentSum
     separators: "Transfer"
     down: Float[Array, "blocks 2*outputs 2*(inputs+boundary)"]
     outputs: Int[Array, " rows"]
@@ -66,7 +101,7 @@ class Blocks(NamedTuple):
     def __call__(self, currents: Phasors) -> Phasors:
         own = rows_of(currents, self.inputs)
         passed = _product(self.up, own).reshape(-1, *currents.shape[1:])
-        summed = jax.ops.segment_sum(passed, self.boundary.ravel(), self.separators.rows)
+        summed = self.gathered(passed)
         # An ungrounded part has a vast impedance to ground, which leaves 32 bits no room.
         volts = self.separators(summed.astype(jnp.float64)).astype(currents.dtype)
         known = jnp.concatenate([own, rows_of(volts, self.boundary)], axis=1)
@@ -176,6 +211,7 @@ def _blocks(
         jax.device_put(gathered),
         real_form(passed[..., :wide]),
         jax.device_put(boundary),
+        SegmentSum.of(boundary.ravel()[copies - nodes], len(between), copies - nodes),
         transfer(schur, each, each, bus[between]),
         real_form(down),
         jax.device_put((cut.output * tall + output_slot).astype(np.int32)),

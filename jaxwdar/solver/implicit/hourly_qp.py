@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float
 
-from jaxwdar.model.arrays import Scalar, select
+from jaxwdar.model.arrays import Scalar, one_by_one, select
 from jaxwdar.solver.implicit import settings
 from jaxwdar.solver.setpoints import CORNERS
 
@@ -66,7 +66,7 @@ def centre(program: Quadratic, point: Interior, units: int, skip: Bool[Array, ""
 
         aim = rows(x) + constant - dual * y + kappa / y
         gradient = x.at[on_q:].set(0) + jax.linear_transpose(rows, x)(y + weights * aim)[0]
-        dx = _solve_positive(hessian, jnp.where(free, -gradient, 0))
+        dx = one_by_one(_solve_positive)(hessian, jnp.where(free, -gradient, 0))
         dy = weights * (aim + rows(dx))
         ds = (kappa - slack * dy) / y - slack
         inside = jnp.maximum(-ds / slack, -dy / y).max() <= settings.LARGEST_FALL
@@ -86,10 +86,4 @@ def kept_positive(value: Array, change: Array) -> Array:
 
 
 def _solve_positive(matrix: Array, right: Array) -> Array:
-    """On a CPU, one after another under `vmap`, for the reason that `linalg` gives."""
-
-    def solve(matrix: Array, right: Array) -> Array:
-        return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)
-
-    one_by_one = jax.custom_batching.sequential_vmap(solve)
-    return jax.lax.platform_dependent(matrix, right, cpu=one_by_one, default=solve)
+    return cho_solve((jnp.linalg.cholesky(matrix, symmetrize_input=False), True), right)

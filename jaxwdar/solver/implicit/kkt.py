@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Float, Int
 
-from jaxwdar.model.arrays import block_of, block_size, per_block
+from jaxwdar.model.arrays import block_of, block_size, one_by_one, per_block
 from jaxwdar.solver.data import Form
 from jaxwdar.solver.implicit import settings
 from jaxwdar.solver.implicit.program import (
@@ -205,10 +205,7 @@ def substitute(system: System, factor: Factorisation, r: Variables) -> Variables
     rest = jnp.concatenate([r.shared, -(factor.tail_inverse * r.tail) @ on_tail.T], axis=1)
     rest -= jax.linear_transpose(from_border, rest)(within_hours(local, risk)[0])[0]
     rest = factor.scale * _tied(rest, program.ratio)
-    # One after another under `vmap`, for the reason that `linalg` gives.
-    x = jax.custom_batching.sequential_vmap(lambda *given: lu_solve(*given))(
-        factor.schur, rest.ravel()
-    )
+    x = one_by_one(lu_solve)(factor.schur, rest.ravel())
     x = factor.scale * x.reshape(rest.shape)
     if program.ratio is not None:
         x = x.at[:, 0].set(program.ratio * x[0, 0])
