@@ -3,6 +3,8 @@
 It sees every row, sample and hour, and nothing of the solver's state.
 """
 
+from functools import partial
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -184,11 +186,14 @@ def _hard_violation(problem: Problem, params: Params, policy: Policy) -> Array:
     return jnp.maximum(jnp.maximum(worst, hourly.max(0)), 0) + 0 * hourly.sum(0)
 
 
-@jax.jit
+@partial(jax.jit, static_argnames="terms")
 def network_risk(
-    problem: Problem, params: Params, policy: Policy, accuracy: Scalar
+    problem: Problem, params: Params, policy: Policy, accuracy: Scalar, terms: int = 3
 ) -> Float[Array, " hours"]:
-    """The worst-case CVaR of (43) in each hour, in squared p.u., within `accuracy` from above."""
+    """The worst-case CVaR of (43) in each hour, in squared p.u., within `accuracy` from above.
+
+    A policy whose gains in the loads are all zero has two `terms`, and is much quicker.
+    """
     own = problem.unit_load.astype(jnp.int32)
     monitored = Monitored.of(rows_per_nominal(problem, params), own, params.norm)
     nominal, capacity = own_load(problem.load_nominal, own), policy.capacity_kw
@@ -200,7 +205,9 @@ def network_risk(
         output = hour.centre[0] * capacity - rule.curtailment(*shift)
         p = jnp.stack([output, capacity - rule.alpha_p_g, rule.alpha_p_d * nominal])
         q = jnp.stack([rule.reactive(*shift), -rule.alpha_q_g, rule.alpha_q_d * nominal])
-        rows = HourlyRows(p, q, with_load_peaks(hour, monitored), monitored, params.norm)
+        rows = HourlyRows(
+            p[:terms], q[:terms], with_load_peaks(hour, monitored), monitored, params.norm
+        )
         # A maximum may drop a NaN; a sum cannot.
         given = (rows.unloaded, rows.by_sun, rows.by_load, rows.outcomes, monitored.steepest)
         poison = 0 * sum(part.sum() for part in jax.tree.leaves(given))
@@ -209,7 +216,7 @@ def network_risk(
         return rows.worst_case_cvar((params.epsilon, params.beta), accuracy) + poison
 
     response = tuple(jax.tree.leaves(policy)[1:])
-    block = monitored.block(problem.n_samples)
+    block = monitored.wide_block(problem.n_samples)
     return map_in_blocks(one_hour, (hours_of(problem), response), block)
 
 
@@ -228,12 +235,13 @@ def risk_in_hours(
     if not len(hours):
         return np.zeros(0)
     size, policy = hours_at_once(problem), jax.device_get(policy)
+    terms = 3 if policy.alpha_p_d.any() or policy.alpha_q_d.any() else 2
     rows = {name: a for name, a in problem.arrays().items() if name.startswith(("du_", "dz_"))}
     problem = jax.device_get(problem).replace(**jax.device_put(rows))
 
     def risks(some: np.ndarray) -> np.ndarray:
         there = problem.take_hours(some), params, policy.take_hours(some)
-        return np.asarray(network_risk(*there, float(accuracy)))
+        return np.asarray(network_risk(*there, float(accuracy), terms))
 
     blocks = np.pad(hours, (0, -len(hours) % size), "edge").reshape(-1, size)
     return np.concatenate(list(in_threads(risks, blocks)))[: len(hours)]

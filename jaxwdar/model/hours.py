@@ -11,14 +11,14 @@ import jax.numpy as jnp
 from jaxtyping import Float, Int
 
 from jaxwdar.model import adversary
-from jaxwdar.model.arrays import Array, Scalar, divide, per_block
+from jaxwdar.model.arrays import Array, Scalar, block_elements, divide, per_block
 from jaxwdar.model.box import Box, own_load
 from jaxwdar.model.limits import Rows, by_the_sun, limit_rows
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 
 FEW_UNITS = 64  # up to here a product with a 0-1 matrix adds up their gains faster than a scatter
-SHARING_HOURS = 16
+SHARING_HOURS = 8
 
 
 class Hours(NamedTuple):
@@ -80,9 +80,13 @@ class Monitored(NamedTuple):
     def block(self, samples: int, more_rows: int = 0) -> int:
         """How many hours the adversary looks at together, if it writes out `more_rows` too."""
         count, loads = self.rows.load.shape
-        own = (min(count, adversary.MANY_ROWS) + more_rows) * (loads + samples) + count
-        # Each block reads all the rows, which on a large feeder are far more than its own numbers.
-        return max(per_block(own), min(count * loads // own, SHARING_HOURS))
+        written = min(count, adversary.MANY_ROWS) + more_rows
+        return per_block(written * (loads + samples) + count)
+
+    def wide_block(self, samples: int) -> int:
+        """The same for work that reads all the rows, which is worth sharing on a large feeder."""
+        fitting = self.block(samples)
+        return max(fitting, min(self.rows.load.size // block_elements(), SHARING_HOURS))
 
 
 def with_load_peaks(hour: Hours, monitored: Monitored) -> Hours:

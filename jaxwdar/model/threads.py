@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import psutil
+from threadpoolctl import threadpool_limits
 
 from jaxwdar.model.arrays import in_this_layout
 
@@ -25,6 +26,15 @@ def cores() -> int:
 def thread_count() -> int:
     """How many blocks `in_threads` works on at once. Inside one of them, that is one."""
     return 1 if threading.current_thread().name.startswith(NAME) else min(cores(), MOST_THREADS)
+
+
+def single_blas() -> threadpool_limits:
+    """Within this `with` block, BLAS starts no threads of its own.
+
+    They would compete with those of `in_threads`. And NumPy and SciPy each have a pool that spins
+    while it waits, which makes work that alternates between them several times slower.
+    """
+    return threadpool_limits(1, "blas")
 
 
 def in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxwdar.model.allocation import nearest_allowed, size_ratio
-from jaxwdar.model.arrays import Array, Scalar, is_traced, map_in_blocks, per_block
+from jaxwdar.model.arrays import Array, Scalar, is_traced, map_in_blocks
 from jaxwdar.model.box import as_planned, own_load
 from jaxwdar.model.hours import Hours, Monitored, hours_of, rows_per_nominal, with_load_peaks
 from jaxwdar.model.limits import Rows
@@ -135,7 +135,7 @@ def for_iterating(data: Data, form: Form) -> Data:
     """The data in the iteration's precision, with the peaks that the adversary screens rows by."""
     hours, network = cast(data, form.dtype)
     monitored = network.monitored(form)
-    block = per_block(len(monitored.steepest) * hours.samples.shape[1])
+    block = monitored.wide_block(hours.samples.shape[1])
     with jax.default_matmul_precision("highest"):
         peaks = map_in_blocks(
             lambda hour: with_load_peaks(hour, monitored).load_peaks, hours, block

@@ -34,7 +34,7 @@ from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.volt_var.assessment import assess_curves
-from jaxwdar.study.wording import correction_text, counted, percent
+from jaxwdar.study.wording import HELD_BACK, correction_text, counted, percent
 from jaxwdar.text import listed
 
 # Up to this many unit-hours a full study takes the derivative unasked, for shadow prices in kW.
@@ -142,8 +142,10 @@ def _assess(
     if case.test is not None and not study.quick:
         _log.info("Testing %s in AC", counted(len(case.test.years), "held-out year"))
         test = out_of_sample(case, params, solution.policy, case.test)
+    held_back = correction is not None and correction.held_back
     warnings += [
-        *shadow_prices.relief_warnings(case, solution, binding),
+        *[HELD_BACK] * held_back,
+        *shadow_prices.relief_warnings(case, solution, binding, ceilings=not held_back),
         *_test_warnings(case, test),
     ]
     if correction is not None and not correction.settled:

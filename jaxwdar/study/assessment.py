@@ -95,6 +95,7 @@ class Correction:
     rating_share: float
     first_voltage_pu: float  # the same before any correction
     first_rating_share: float
+    held_back: bool = False  # the ceilings were lowered, to where the model can follow the AC flow
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,15 @@ class Site:
         return PowerFlow(self.network, self.limits, self.controls, unbalance=self.unbalance)
 
     @cached_property
+    def ideal_flow(self) -> "PowerFlow":
+        """The AC flow with the regulators that the linear model assumes."""
+        from jaxwdar.grid import PowerFlow
+
+        if self.regulation is None or not self.regulation.ideal.devices:
+            return self.flow
+        return PowerFlow(self.network, self.limits, self.regulation.ideal, unbalance=self.unbalance)
+
+    @cached_property
     def conductors_by_name(self) -> dict[tuple[str, str], list[int]]:
         """The feeder's rated conductors, by element and phase."""
         found: dict[tuple[str, str], list[int]] = {}

@@ -153,7 +153,8 @@ def controls_of(study: Study, feeder: "grid.Feeder") -> "grid.Controls":
     if is_builtin(study.source):
         return grid.Controls(feeder)
     controls = grid.read_controls(feeder)
-    return controls if study.regulators == "acting" else controls.held()
+    acting = controls.enabled if study.regulators is None else study.regulators == "acting"
+    return controls if acting else controls.held()
 
 
 def feeder_warnings(feeder: "grid.Feeder", controls: "grid.Controls") -> list[str]:

@@ -139,7 +139,7 @@ class Study:
     regulators: str | None = _setting(
         None,
         "feeder",
-        "taps and switched capacitors (default: held; in a map, acting unless the file says not)",
+        "taps and switched capacitors (default: acting, unless the file turns its controls off)",
         ("held", "acting"),
     )
     inverter: str | None = _setting(

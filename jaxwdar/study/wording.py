@@ -78,6 +78,12 @@ def zones_note(units: int, zones: int | None) -> list[str]:
     ]
 
 
+HELD_BACK = (
+    "With more PV the AC flow is too far from the linear model for the correction to follow, so "
+    "the size ceilings were lowered until it could. The feeder may host more than this."
+)
+
+
 def correction_text(correction: Correction) -> str:
     verdict = "settled in" if correction.settled else "did not settle in"
     return (

@@ -82,7 +82,7 @@ def compile_ahead(
         hours = np.zeros(hours_at_once(problem), int)
         some = jax.tree.map(lambda a: np.zeros(a.shape), policy).take_hours(hours)
         there = as_planned(problem, params).take_hours(hours)
-        network_risk.lower(there, params, some, 0.0).compile()
+        network_risk.lower(there, params, some, 0.0, form.terms).compile()
     judged.compile(problem, params, (policy, np.zeros(problem.n_hours)), monitor, limits, form)
 
 

@@ -13,6 +13,7 @@ from jaxwdar.model.allocation import size_ratio
 from jaxwdar.model.arrays import is_traced
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
+from jaxwdar.model.threads import single_blas
 from jaxwdar.solver.zones import sizing
 from jaxwdar.solver.zones.grouping import Zones, allocated, require_fit
 
@@ -87,7 +88,10 @@ def choose_zones(problem: Problem, params: Params, request: Request = "auto") ->
 
     def choose(traced: tuple) -> tuple[np.ndarray, np.ndarray]:
         problem, params = jax.tree.map(np.asarray, eqx.combine(traced, known))
-        zone, weight = _choose(problem, params, count)
+        import scipy.optimize  # noqa: F401  (its BLAS must be loaded, to be limited)
+
+        with single_blas():
+            zone, weight = _choose(problem, params, count)
         return zone.astype(np.int32), weight
 
     if not is_traced(traced):

@@ -6,6 +6,7 @@ from the hour before.
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -87,10 +88,13 @@ def with_controls(case: Case, params: Params) -> Case:
     problem, site = case.problem, case.site
     assert site is not None
     constant, by_load = rows_without_pv(problem, params)
+    constant, by_load = constant.astype(np.float32), by_load.astype(np.float32)
     offset = np.zeros((problem.n_hours, problem.n_rows), np.float32)
     voltages = np.zeros((2, problem.n_hours, len(site.network.voltages)), np.float32)
-    for step in through_the_days(case, params, None, problem.eta, problem.load, loading=False):
-        linear = step.load.astype(np.float32) @ by_load.astype(np.float32) + constant
+    for step in through_the_days(
+        case, params, None, problem.eta, problem.load, loading=False, rough=True
+    ):
+        linear = np.tensordot(step.load.astype(np.float32), by_load, 1) + constant
         offset[step.hours] = _rise(ac_rows(case, params, step.flow), linear)
         voltages[:, step.hours] = (
             np.fmin.reduce(step.flow.voltage),
@@ -109,19 +113,25 @@ def following(case: Case, params: Params, policy: Policy, first: bool) -> Case:
     """
     problem, offsets = case.problem, case.control_offsets
     assert case.site is not None and offsets is not None
-    needed, broken = np.empty_like(offsets.with_pv), 0
-    for step in through_the_days(case, params, policy, problem.eta, problem.load, loading=False):
-        true = ac_rows(case, params, step.flow)
-        needed[step.hours] = _rise(true, modelled_rows(case, params, step.p, step.q, step.load))
+    days = partial(
+        through_the_days, case, params, policy, problem.eta, problem.load, loading=False, rough=True
+    )
+
+    def broken(step: Step) -> int:
         allowed = LIMITS["network"] + (0 if case.allowance is None else case.allowance[step.hours])
-        broken += int((true > allowed).any(axis=-1).sum())
+        return int((ac_rows(case, params, step.flow) > allowed).any(axis=-1).sum())
+
+    if not first and sum(map(broken, days())) <= params.beta / 2 * problem.eta.size:
+        return case
+    needed = np.empty_like(offsets.with_pv)
+    for step in days():
+        modelled = modelled_rows(case, params, step.p, step.q, step.load)
+        needed[step.hours] = _rise(ac_rows(case, params, step.flow), modelled)
     if first:
         # On a row with no room, a step more than without PV is most often chance.
         needed = np.minimum(needed, np.maximum(offsets.no_pv, -worst_without_pv(problem, params)))
-    elif broken > params.beta / 2 * problem.eta.size:
-        needed = np.maximum(needed, offsets.with_pv)
     else:
-        return case
+        needed = np.maximum(needed, offsets.with_pv)
     return case.replace(control_offsets=offsets._replace(with_pv=needed))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.model.threads import in_threads
+from jaxwdar.model.threads import in_threads, single_blas
 from jaxwdar.solver.binding import active_cuts, operating_points
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.ac import model_error
@@ -84,7 +84,8 @@ def compare(
     only = np.arange(problem.n_hours) if only is None else only
     points = model_error.SPAN + 2 * np.bincount(cuts.hour, minlength=problem.n_hours)[only]
     ends = np.flatnonzero(np.diff(np.cumsum(points) * problem.n_rows // BLOCK_ELEMENTS)) + 1
-    remembered, converged = zip(*in_threads(block, np.split(only, ends)), strict=True)
+    with single_blas():
+        remembered, converged = zip(*in_threads(block, np.split(only, ends)), strict=True)
     return Comparison(
         offsets, mismatch, shift, len(cuts.hour), all(converged), Points.joined(*remembered)
     )

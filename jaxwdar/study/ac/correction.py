@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxwdar import Options, Params, Solution, solve
+from jaxwdar.model.arrays import Array
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver.api import audited, checked
 from jaxwdar.solver.ending.amending import amended
@@ -26,8 +27,6 @@ from jaxwdar.study.limits.failures import fragility_warnings
 from jaxwdar.study.wording import percent
 
 MOST_ROUNDS = 12
-# With this many rows × loads an AC iteration takes minutes, so a quick estimate makes only a few.
-VERY_LARGE, QUICK_ROUNDS = 10**7, 3
 # It gives up after this many AC iterations in a row at the full tolerance that do not bring the
 # mismatch below this share of its best.
 STALLED_ROUNDS = 3
@@ -37,6 +36,7 @@ PROGRESS = 0.9
 FIRST_TOLERANCE = 20.0
 SHRINK = 4.0
 MOST_AMENDMENTS = 3
+RETREAT = 0.7  # of the sizes, which halves the error of a tangent
 
 _log = logging.getLogger("jaxwdar")
 
@@ -144,24 +144,28 @@ def solve_case(
 
 def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: IterationFile) -> Solved:
     params, tolerance = solver.params, solver.options.tolerance
-    solvable = _first(case.problem, params)
+    solvable, ceilings = _first(case.problem, params), case.problem.g_max
     this, trend, remembered = stored.read() or solvable, _Trend(), None
-    hurried = case.study.quick and case.problem.n_rows * case.problem.n_loads > VERY_LARGE
     while True:
-        last = this.last or this.number >= (QUICK_ROUNDS if hurried else MOST_ROUNDS)
+        last = this.last or this.number >= MOST_ROUNDS
         loosened = tolerance if last else max(this.tolerance, tolerance)
-        case = case.replace(problem=case.problem.replace(**{n: getattr(this, n) for n in OFFSETS}))
+        model = {name: getattr(this, name) for name in OFFSETS}
+        model["g_max"] = ceilings if this.g_max is None else this.g_max
+        case = case.replace(problem=case.problem.replace(**model))
         solution = solver.solve(case.problem, warm, loosened, continued=remembered is not None)
         count = this.iterations + int(solution.iterations)
         if solution.status == "infeasible" and needs_no_pv(case) and this is not solvable:
-            # The fault is the correction's, so the last model that had a solution stands.
-            this = solvable = solvable._replace(
-                number=this.number + 1,
-                iterations=count,
-                first_mismatch=this.first_mismatch,
-                last=True,
-            )
-            stored.write(this)
+            # The fault is the correction's. A gross error is that of units which were too large;
+            # after any other, the last model that had a solution stands.
+            if warm is None or last or not FIRST_TOLERANCE < trend.latest < np.inf:
+                this = solvable._replace(
+                    number=this.number + 1, first_mismatch=this.first_mismatch, last=True
+                )
+            else:
+                warm = dataclasses.replace(warm, policy=jax.tree.map(_retreated, warm.policy))
+                this, trend = _smaller(case, params, warm, this), _Trend()
+            stored.write(this := this._replace(iterations=count))
+            solvable = this if this.last else solvable
             continue
         if solution.status != "solved":
             return Solved(case, solution, count)
@@ -184,17 +188,33 @@ def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: Itera
             case, warm, mismatch = closed
         settled = exact and found.converged and agrees(mismatch)
         if settled or last or trend.stalled == STALLED_ROUNDS:
-            figures = (*mismatch.tolist(), *first.tolist())
+            figures = (*mismatch.tolist(), *first.tolist(), this.g_max is not None)
             return Solved(
                 case, warm, count, Correction(settled, this.number, found.binding, *figures)
             )
 
-        better = case.replace(problem=case.problem.replace(**found.offsets))
+        this = _next(this, _refitted(case, params, warm, found), trend)
         del found
-        this = _next(this, mendable(better, params, np.asarray(warm.capacity)), trend)
-        this = this._replace(iterations=count, first_mismatch=first)
-        del better
-        stored.write(this)
+        stored.write(this := this._replace(iterations=count, first_mismatch=first))
+
+
+def _refitted(case: Case, params: Params, solution: Solution, found: Comparison) -> Problem:
+    better = case.replace(problem=case.problem.replace(**found.offsets))
+    return mendable(better, params, np.asarray(solution.capacity))
+
+
+def _retreated(power: Array) -> np.ndarray:
+    return RETREAT * np.asarray(power)
+
+
+def _smaller(case: Case, params: Params, solution: Solution, this: Iteration) -> Iteration:
+    """The next AC iteration, with the error of this policy, and no unit larger than it has."""
+    _log.info(
+        "The corrected model has no solution; trying at most %.1f kW", solution.total_capacity
+    )
+    better = _refitted(case, params, solution, compare(case, params, solution, None))
+    offsets = {name: getattr(better, name) for name in OFFSETS}
+    return this._replace(number=this.number + 1, g_max=solution.capacity, **offsets)
 
 
 def _following(case: Case, params: Params, solution: Solution, first: bool) -> Case:

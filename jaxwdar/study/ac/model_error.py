@@ -25,7 +25,9 @@ NARROW_SUN = 0.02  # in a box whose half-width is under this share of its top, n
 SPAN = 3  # spanning points in an hour
 # Where the flow has no solution, the error is measured at these shares of the units' output.
 RETREATS = (0.7, 0.5, 0.25)
-AMPLE_ROOM = 0.02  # squared p.u.; the loads alone leave a smaller error than this
+AMPLE_ROOM = (
+    0.02  # squared p.u.; in an hour with this much on every row, the loads' error is let be
+)
 POINTS_SAMPLED = 4096
 STEP = 0.01  # of the output, for a central difference
 
@@ -90,7 +92,10 @@ def baseline(case: Case, params: Params) -> Baseline:
     found = Baseline(np.asarray(rows.constant, np.float32), slopes)
     if case.allowance is None:
         return found
-    return found._replace(worst=worst_as_controlled(case, params, above=-AMPLE_ROOM))
+    worst = worst_as_controlled(case, params, above=-AMPLE_ROOM)
+    if worst.max() > -AMPLE_ROOM:
+        worst = worst_as_controlled(case, params, above=-np.inf)
+    return found._replace(worst=worst)
 
 
 def measure(
@@ -116,15 +121,16 @@ def measure(
             error[lost] = compared(share, lost)[1] / share**2
             lost = lost[np.isnan(error[lost].sum(axis=1))]
     error[lost] = 0
+    offsets = case.control_offsets if case.site is not None and case.site.acting else None
+    by_controls = 0 if offsets is None else offsets.with_pv - offsets.no_pv
     if case.allowance is not None and worst is not None:
         # Under "no-worse" the error that is there without PV must not break a limit by itself.
-        tight = np.flatnonzero(worst.max(axis=0) > -AMPLE_ROOM)
         near = np.flatnonzero(worst.max(axis=1)[points.hour] > -AMPLE_ROOM)
-        room = np.maximum(-worst[:, tight], 0)[points.hour[near]]
-        error[np.ix_(near, tight)] -= np.fmax(compared(0.0, near)[1][:, tight] - room, 0)
-        error[:, tight] -= case.allowance[:, tight][points.hour]
-    if case.control_offsets is not None and case.site is not None and case.site.acting:
-        error += case.control_offsets.with_pv[points.hour]
+        room = np.maximum(case.allowance - worst - by_controls, 0)[points.hour[near]]
+        error[near] -= np.fmax(compared(0.0, near)[1] - room, 0)
+        error -= case.allowance[points.hour]
+    if offsets is not None:
+        error += offsets.with_pv[points.hour]
     return Measured(linear, error, converged)
 
 

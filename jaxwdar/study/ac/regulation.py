@@ -17,6 +17,8 @@ from jaxwdar.grid.controls.equipment import MEAN, RegulatorRule, SwitchedDevice,
 
 NUDGE = 1e-3  # of a step, or of a kW, for the slopes of a control's reading
 WEAK_CONTROL = 0.05  # a tap that moves the readings by less than this share of a step is no control
+FINER = 50  # an ideal regulator has this many steps for each real one …
+FINE_BAND = 4  # … and a band of this many
 
 
 class Regulation(NamedTuple):
@@ -25,6 +27,8 @@ class Regulation(NamedTuple):
     by_step: np.ndarray  # voltages × devices, squared p.u.
     steps: np.ndarray  # devices × inputs: how the ideal regulators answer p, q and the loads
     play: np.ndarray  # 2 × devices: how many steps below and above that each may be
+    ideal: "grid.Controls"  # those regulators, for the AC flow
+    first_positions: np.ndarray  # of them, by the inputs: the linear model's guess
 
 
 def regulation(linear: "grid.LinearModel", controls: "grid.Controls") -> Regulation:
@@ -50,7 +54,23 @@ def regulation(linear: "grid.LinearModel", controls: "grid.Controls") -> Regulat
         steps[list(ideal)] = -np.linalg.pinv(own, WEAK_CONTROL) @ by_input
         for k, (_, rule) in ideal.items():
             play[:, k] = np.array([-1, 1]) * (rule.band[0] * abs(rule.steps_per_volt) + 1)
-    return Regulation(by_step.u, steps, play)
+    fine = tuple(_idealised(*each, state) for each in ideal.values())
+    ideally = dataclasses.replace(controls, devices=fine)
+    return Regulation(by_step.u, steps, play, ideally, FINER * steps[list(ideal)])
+
+
+def _idealised(device: SwitchedDevice, rule: RegulatorRule, state: np.ndarray) -> SwitchedDevice:
+    """The regulator with tiny steps, set to keep the reading that it has in this `state`."""
+    per_volt = FINER * rule.steps_per_volt
+    rule = rule._replace(
+        target=(float(_reading(device, rule, state, state)[0]),) * 2,
+        band=(FINE_BAND / abs(per_volt),) * 2,
+        steps_per_volt=per_volt,
+        most_steps=round(FINER * (device.highest - device.lowest)),
+        inverse_time=False,
+    )
+    ends = {name: FINER * getattr(device, name) for name in ("position", "lowest", "highest")}
+    return dataclasses.replace(device, step=device.step / FINER, rule=rule, **ends)
 
 
 def regulated(linear: "grid.LinearModel", answer: Regulation) -> "grid.LinearModel":
@@ -95,20 +115,27 @@ def _reading_slopes(
     device: SwitchedDevice, rule: RegulatorRule, state: np.ndarray, change: np.ndarray
 ) -> np.ndarray:
     """The change of a regulator's compensated voltage, in steps, for each column of `change`."""
+    up, down = (_reading(device, rule, state, change, by) for by in (NUDGE, -NUDGE))
+    return (up - down) / (2 * NUDGE) * rule.steps_per_volt
+
+
+def _reading(
+    device: SwitchedDevice,
+    rule: RegulatorRule,
+    state: np.ndarray,
+    change: np.ndarray,
+    by: float = 0,
+) -> np.ndarray:
+    """A regulator's compensated voltage at `state + by × change`."""
 
     def sensed(columns: np.ndarray) -> np.ndarray:
         """Voltage and current by phase. Either side may leave out the compensation currents."""
         sensors = (device.sensors.voltage, device.sensors.current)
         return np.stack([s[:, : len(columns)] @ columns[: s.shape[1]] for s in sensors])
 
-    held, moved = sensed(state), sensed(change)
+    held = sensed(state)
     size = abs(held[0, :, 0])
     phases = np.eye(len(size))[(rule.voltage_phases * size).argmax()]
     phases = np.full(len(size), 1 / len(size)) if rule.voltage_phases == MEAN else phases
-
-    def reading(by: float) -> np.ndarray:
-        voltage, current = phases @ (held + by * moved)
-        drop = rule.line_drop_magnitude[0] * abs(current)
-        return abs(voltage + rule.line_drop[0] * current) - drop
-
-    return (reading(NUDGE) - reading(-NUDGE)) / (2 * NUDGE) * rule.steps_per_volt
+    voltage, current = phases @ (held + by * sensed(change))
+    return abs(voltage + rule.line_drop[0] * current) - rule.line_drop_magnitude[0] * abs(current)

@@ -35,6 +35,7 @@ class Iteration(NamedTuple):
     row_sun: Array
     row_bend: Array | None = None
     last: bool = False  # whatever it finds
+    g_max: Array | None = None  # lower ceilings than the study's, if the model needed them
 
 
 class IterationFile:

@@ -52,14 +52,13 @@ def modelled_rows(
     """The rows (… × K) in a rough AC flow, with the regulators that the linear model assumes."""
     site = case.site
     assert site is not None
-    rows = ac_rows(case, params, site.flow(p, q, load, loading=False, rough=True))
-    if site.regulation is not None:
-        by_step, steps, _ = site.regulation
-        moved = (np.concatenate([p, q, load], axis=-1) - site.linear.point) @ steps.T
-        rise, count = moved @ by_step[site.kept].T, len(site.kept)
-        rows[..., :count] += rise
-        rows[..., count : 2 * count] -= rise
-    return rows
+    positions = None
+    if site.regulation is not None and (devices := site.regulation.ideal.devices):
+        moved = np.concatenate([p, q, load], axis=-1) - site.linear.point
+        held, low, high = np.array([(d.position, d.lowest, d.highest) for d in devices]).T
+        positions = np.clip(held + moved @ site.regulation.first_positions.T, low, high)
+    flow = site.ideal_flow(p, q, load, loading=False, rough=True, positions=positions)
+    return ac_rows(case, params, flow)
 
 
 def ac_excess(case: Case, params: Params, flow: "Flow") -> dict[str, np.ndarray]:

@@ -67,10 +67,12 @@ def units_at_ceiling(case: Case, solution: Solution) -> np.ndarray:
     return np.flatnonzero(np.asarray(solution.capacity) >= (1 - AT_BOUND) * g_max)
 
 
-def relief_warnings(case: Case, solution: Solution, reliefs: tuple[Relief, ...]) -> list[str]:
+def relief_warnings(
+    case: Case, solution: Solution, reliefs: tuple[Relief, ...], ceilings: bool = True
+) -> list[str]:
     """Say so when a ceiling or a default rating sets the answer, and not the network's own data."""
     warnings = []
-    if case.site is not None and len(full := units_at_ceiling(case, solution)):
+    if ceilings and case.site is not None and len(full := units_at_ceiling(case, solution)):
         names = listed([case.unit_names[unit] for unit in full])
         warnings.append(
             f"The size ceiling, not the network, sets the answer for {counted(len(full), 'unit')} "

@@ -25,9 +25,8 @@ DEFAULTS = {
     "limit_change": False,
     "schedule": "month-hour",
 }
-# Warnings of the readers that need not hold here: the map's flow runs these controls, and new load
-# on a feeder without PV has no use for the sun.
-CONTROL_WARNING, SUN_WARNING = "Left out invcontrol", "No solar data was given"
+# New load on a feeder without PV has no use for the sun.
+SUN_WARNING = "No solar data was given"
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,17 +124,20 @@ def prepare_map(study: Study) -> MapCase:
         raise InputError("The hours studied have no sun. Give other --hours, or other --pv.")
     feeder = feeders.with_settled_taps(study, feeder, samples.train.load.mean(axis=(0, 1)))
     network, sites = _place(study, feeder)
-    controls = grid.read_controls(feeder)
-    if study.regulators == "held" or (study.regulators is None and not controls.enabled):
-        controls = controls.held()
+    controls = feeders.controls_of(study, feeder)
     study = study.replace(regulators="acting" if controls.devices else "held")
 
     told, synthetic = samples.description, samples.synthetic
-    summaries, untrue = [told.solar, told.load, told.samples], [CONTROL_WARNING]
+    summaries, of_series = [told.solar, told.load, told.samples], list(told.warnings)
     sunless = not any(load.kind == "pv" or load.sun_curve for load in feeder.loads)
     if study.kind == "load" and study.pv is None and sunless and not is_builtin(study.source):
-        summaries, untrue, synthetic = summaries[1:], [*untrue, SUN_WARNING], False
-    warnings = (*feeder.warnings, *controls.notes, *told.warnings, *_curtailing(study, inverter))
+        summaries, synthetic = summaries[1:], False
+        of_series = [text for text in of_series if not text.startswith(SUN_WARNING)]
+    warnings = (
+        *feeders.feeder_warnings(feeder, controls),
+        *of_series,
+        *_curtailing(study, inverter),
+    )
     return MapCase(
         study,
         feeders.source_name(study, network),
@@ -151,7 +153,7 @@ def prepare_map(study: Study) -> MapCase:
             *feeder.routine_notes,
             *told.notes,
         ),
-        warnings=tuple(text for text in warnings if not text.startswith(tuple(untrue))),
+        warnings=warnings,
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxwdar.model.threads import in_threads
+from jaxwdar.model.threads import in_threads, single_blas
 from jaxwdar.study.map.block import Mapper, without_figures
 from jaxwdar.study.map.capacities import ALWAYS, BusCapacity, CapacityMap, Figure, buses_text
 from jaxwdar.study.map.case import MapCase, prepare_map
@@ -54,10 +54,11 @@ def map(
         rank, done = {name: k for k, name in enumerate(case.buses_from_source)}, 0
         sites = sorted((site for site in case.sites if site.ports), key=lambda site: rank[site.bus])
         blocks = [sites[start : start + BLOCK_SITES] for start in range(0, len(sites), BLOCK_SITES)]
-        for block in in_threads(Mapper(survey), blocks):
-            found |= {bus.name: bus for bus in block}
-            if progress is not None:
-                progress(done := done + len(block), len(sites))
+        with single_blas():
+            for block in in_threads(Mapper(survey), blocks):
+                found |= {bus.name: bus for bus in block}
+                if progress is not None:
+                    progress(done := done + len(block), len(sites))
     buses = tuple(found.values())
     existing = tuple(
         _violation_text(case, each) for each in survey.violations if _is_limit(survey, each)
