@@ -98,7 +98,6 @@ ALIASES = {
     "solver.settings:MOVE_INERTIA": "solver.settings:SUPPORT_INERTIA",
     "solver.settings:MOVE_SHARE": "solver.settings:SUPPORT_SHARE",
     "solver.settings:PIVOT_FLOOR": "solver.implicit.settings:PIVOT_FLOOR",
-    "solver.settings:PRICE_POWER": "solver.settings:BUDGET_POWER",
     "solver.settings:PRICE_STEP": "solver.settings:RISK_STEP",
     "solver.settings:REACTIVE_COST": "solver.implicit.settings:REACTIVE_COST",
     "solver.settings:REFINEMENTS": "solver.implicit.settings:REFINEMENTS",

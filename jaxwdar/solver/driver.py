@@ -50,12 +50,12 @@ def advance(
     """One round, on every device."""
 
     def one_round(data: Data, state: State, workspace: qp.Woodbury, shared: tuple) -> tuple:
-        standing, aim = shared
-        return admm.one_round(data, state, workspace, standing.violation <= 1, form, standing, aim)
+        feasible, aim = shared
+        return admm.one_round(data, state, workspace, feasible, form, aim)
 
     axes = states.HOUR_AXES
     everywhere = devices.across(one_round, (DATA_AXES, axes, 0, None), (axes, 0, None), form)
-    shared = loop.monitor.standing(limits), cast(limits.aim, form.dtype)
+    shared = loop.monitor.progress.primal <= 1, cast(limits.aim, form.dtype)
     state, workspace, residuals = everywhere(data, loop.state, workspace, shared)
     monitor = stopping.update(loop.monitor, residuals, state.iteration, limits, form)
     return Loop(state, monitor), workspace

@@ -1,7 +1,7 @@
 """The user's options, and every tuning constant of the solver.
 
-Penalties are relative: to each unit's size, to its budget's multiplier and to the limits'
-multipliers in each hour. That is why one set of constants serves a house and a plant.
+Penalties are relative: to each unit's size, and to the limits' multipliers in each hour.
+That is why one set of constants serves a house and a plant.
 """
 
 import math
@@ -55,15 +55,14 @@ ROUND = 50  # steps between the adversary's turns, each followed by a factorisat
 REFLECTION = 1.9  # 1 is plain ADMM, 2 is Peaceman-Rachford
 ANCHOR_WEIGHT = 0.33  # Halpern's 1 / (k + 2), weakened: in full it halves the speed of a drift
 RESTART_SHARE = 0.3  # restart when an epoch is this share of the run …
-LONGEST_EPOCH = 800  # … or this long
+LONGEST_EPOCH = 400  # … or this long
 PATIENT_FROM = 2500  # iterations, after which the anchor firms and the epochs lengthen
 SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
 LEAST_HEADROOM = 0.03  # that a row is taken to have, in judging how large a unit may be
 START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
 
 # --- The metric. Shares are of the penalty on the corners of the box.
-PENALTY = 30.0  # times (1 + the budget's multiplier) ** BUDGET_POWER, over the unit's size
-BUDGET_POWER = 0.3
+PENALTY = 30.0  # over the unit's size
 CAPACITY_WEIGHT = 0.08  # of G against p and q
 SIGN_SHARE = 0.4
 BUDGET_SHARE = 0.9
@@ -85,22 +84,11 @@ WEAK_CUTS = 4.0  # λ and s follow the cuts that bind, if their squared norm is 
 LEAST_CUT_NORM = 1e-6  # of the strongest row's, for cuts that no unit can move
 
 # --- Adapting it, at restarts
-WARM_UP = 300
 BALANCE = 1.5  # the distance that the primal should move, over the dual's
 ADAPTATION = 0.2
-RUNAWAY = 10.0  # multipliers that outrun the primal by more are followed in full …
-LARGEST_CHANGE = 10.0  # … up to this factor
-FEASIBLE_CHANGE = 0.85  # the largest factor once violations are within the tolerance
-DRIFT_FROM = 1000  # from here …
-DRIFT_UNTIL = 2500  # … to here, a gap that outlasts the violations lowers the penalties …
-DRIFT_RATIO = 4.0  # … while those are under this many times the gap, both over their limits …
-DRIFT_CHANGE = 0.6  # … by this factor …
-DRIFT_EPOCH = 400  # … this often
-CLOSE_GAP = 0.6  # of its limit: with less, violations that remain raise the penalties …
-CLOSING_CHANGE = 1.6  # … by this factor …
-CLOSING_EPOCH = 200  # … this often
+LARGEST_CHANGE = 10.0
 PENALTY_RANGE = (8.0, 1e7)
-SMALLEST_SIZE = 0.3  # of the unit's share of the capacity, were it split by `size_alone`
+SMALLEST_SIZE = 0.1  # of the unit's share of the capacity, were it split by `size_alone`
 QUIET_HOUR = 0.25  # the cuts' gradient term assumed in an hour where no limit binds
 
 # --- Cuts

@@ -27,7 +27,6 @@ from jaxwdar.solver.admm import cuts, duality_gap, hourly, master, penalties, qp
 from jaxwdar.solver.admm.context import Context
 from jaxwdar.solver.admm.duality_gap import Residuals
 from jaxwdar.solver.admm.hourly import Factorised
-from jaxwdar.solver.admm.penalties import Standing
 from jaxwdar.solver.admm.state import Iterate, State, reordered
 from jaxwdar.solver.admm.year import each_unit
 from jaxwdar.solver.data import Data, Form, Hours, over_hours
@@ -40,13 +39,11 @@ def one_round(
     workspace: qp.Woodbury,
     feasible: Array,
     form: Form,
-    standing: Standing | None = None,
     aim: Scalar = 0.0,
 ) -> tuple[State, qp.Woodbury, Residuals]:
     """`feasible` says whether the last round's violations were within the tolerance.
 
-    With that round's `standing`, the penalties also follow `penalties.pace`. `aim` is the risk that
-    an hour may keep.
+    `aim` is the risk that an hour may keep.
     """
     # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
     with jax.default_matmul_precision("highest"):
@@ -63,7 +60,7 @@ def one_round(
         state = _iterate(state, factorised, context)
         of_cuts = duality_gap.cut_gradient(state, factorised, form)
         measured = duality_gap.measure(state, risk[order], of_cuts, aim, context)
-        state = _at_rest(_restart(state, of_cuts, feasible, standing, context), True, context)
+        state = _at_rest(_restart(state, of_cuts, feasible, context), True, context)
         return reordered(state, jnp.argsort(order))._replace(cuts=pool), factorised.factor, measured
 
 
@@ -265,7 +262,6 @@ def _restart(
     state: State,
     of_cuts: duality_gap.CutGradient,
     feasible: Array,
-    standing: Standing | None,
     context: Context,
 ) -> State:
     """When the epoch is long enough, anchor here and rebalance the penalties."""
@@ -281,10 +277,7 @@ def _restart(
     primal, dual = over_hours((primal, dual + (on_cuts**2 * state.cut_penalty).sum()), context.form)
     dual += (moved.duals.budget**2 / context.steps.duals.budget).sum()
     primal += divide(moved.yearly.prices**2, context.steps.yearly.prices).sum()
-    change = penalties.rebalance(jnp.sqrt(dual / primal), state.iteration, feasible)
-    longest: Scalar = settings.LONGEST_EPOCH
-    if standing is not None:
-        change, longest = penalties.pace(change, state.iteration, standing)
+    change = penalties.rebalance(jnp.sqrt(dual / primal), feasible)
 
     gradient = (of_cuts.x.p[:, :2] ** 2 + of_cuts.x.q[:, :2] ** 2).sum(1)
     gradient = divide(gradient, context.year.duration[None] ** 2)
@@ -292,7 +285,7 @@ def _restart(
         state.scale, context.data.network, z.yearly.capacity, z.duals.budget[:, 0], gradient, change
     )
     due = state.epoch >= jnp.minimum(
-        settings.RESTART_SHARE * state.iteration, longest * state.patience
+        settings.RESTART_SHARE * state.iteration, settings.LONGEST_EPOCH * state.patience
     )
     anchor, scale, epoch = select(
         due, (z, scale, 0 * state.epoch), (anchor, state.scale, state.epoch)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from jaxwdar.model.arrays import Array, Scalar, divide, select
+from jaxwdar.model.arrays import Array, Scalar, divide
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm import master
 from jaxwdar.solver.admm.master import Duals, Steps, Yearly
@@ -24,12 +24,11 @@ class Scale(NamedTuple):
 
     overall: Float[Array, ""]
     size: Float[Array, " units"]  # kW
-    budget: Float[Array, " units"]  # from the budget's multiplier
     hour: Float[Array, " hours"]  # per unit of duration
 
     def penalty(self, duration: Float[Array, " hours"]) -> Float[Array, "units hours"]:
         weight = jnp.where(duration > 0, duration, 1)
-        return (self.overall * self.budget / self.size)[:, None] * (self.hour * weight)[None]
+        return (self.overall / self.size)[:, None] * (self.hour * weight)[None]
 
 
 def headroom(network: Common) -> Float[Array, " rows"]:
@@ -149,38 +148,13 @@ def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
     return (u * step[None]) @ u.T + (v * step[None]) @ v.T + on_risk
 
 
-class Standing(NamedTuple):
-    """How the last round ended. Each figure is 1 at the limit of "solved"."""
-
-    violation: Array
-    gap: Array  # the dual bound over the iterate's energy
-    drift_from: Array | int  # the iteration from which a lasting gap is taken for a drift
-
-
-def rebalance(balance: Array, iteration: Array, feasible: Array) -> Array:
+def rebalance(balance: Array, feasible: Array) -> Array:
     """The factor on all penalties. `balance` is the multipliers' movement over the variables'."""
-    ratio = settings.BALANCE * balance
-    change = ratio**settings.ADAPTATION * jnp.maximum(ratio / settings.RUNAWAY, 1)
+    change = (settings.BALANCE * balance) ** settings.ADAPTATION
     # Once the iterate is feasible, a larger penalty only turns its rounding errors into movement of
     # the multipliers, which would ask for a larger penalty still.
-    most = jnp.where(feasible, settings.FEASIBLE_CHANGE, settings.LARGEST_CHANGE)
-    change = jnp.clip(change, 1 / settings.LARGEST_CHANGE, most.astype(change.dtype))
-    return jnp.where((iteration > settings.WARM_UP) & (ratio > 0), change, 1)
-
-
-def pace(change: Array, iteration: Array, standing: Standing) -> tuple[Array, Array]:
-    """The factor of `rebalance` late in a solve, and the longest epoch before it is applied.
-
-    Where one rating limits many units, the optimum ends a long and nearly level valley. A small
-    penalty travels it quickly, but keeps outrunning the cuts; so at the end the penalty rises.
-    """
-    violation, gap, drift_from = standing
-    drifting = (change < 1) & (gap >= settings.CLOSE_GAP) & (violation < settings.DRIFT_RATIO * gap)
-    drifting &= (iteration >= drift_from) & (iteration < settings.DRIFT_UNTIL)
-    closing = (change < 1) & (gap < settings.CLOSE_GAP) & (violation > 1)
-    change = jnp.where(drifting, jnp.minimum(change, settings.DRIFT_CHANGE), change)
-    epoch = jnp.where(drifting, settings.DRIFT_EPOCH, settings.LONGEST_EPOCH)
-    return select(closing, (settings.CLOSING_CHANGE, settings.CLOSING_EPOCH), (change, epoch))
+    most = jnp.where(feasible, 1, settings.LARGEST_CHANGE).astype(change.dtype)
+    return jnp.where(balance > 0, jnp.clip(change, 1 / settings.LARGEST_CHANGE, most), 1)
 
 
 def adapt(
@@ -201,6 +175,5 @@ def adapt(
     return Scale(
         overall=jnp.clip(scale.overall * change, *settings.PENALTY_RANGE),
         size=jnp.where(size > 0, jnp.sqrt(scale.size * size), scale.size),
-        budget=(1 + (on_budget + on_budget.mean()) / 2) ** settings.BUDGET_POWER,
         hour=jnp.sqrt(scale.hour * jnp.sqrt(settings.QUIET_HOUR + felt)),
     )

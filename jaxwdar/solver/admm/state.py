@@ -62,7 +62,7 @@ class State(NamedTuple):
 
 # Which axis of each array is the hour, as a prefix of `State`.
 _ITERATE_AXES = Iterate._make((2, 2, 0, 2, None, None))
-_SCALE_AXES = Scale._make((None, None, None, 0))
+_SCALE_AXES = Scale._make((None, None, 0))
 HOUR_AXES = State._make((_ITERATE_AXES, _ITERATE_AXES, 0, 0, 0, _SCALE_AXES, None, None))
 
 
@@ -108,7 +108,6 @@ def cold(data: Data, form: Form) -> State:
         scale=Scale(
             zeros() + settings.PENALTY,
             jnp.where(size > 0, size, 1),
-            zeros(units) + 1,
             zeros(count) + 1,
         ),
         iteration=jnp.int32(0),

@@ -10,7 +10,6 @@ from jaxwdar.model.arrays import Array, Scalar
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.solver import settings
 from jaxwdar.solver.admm.duality_gap import Residuals
-from jaxwdar.solver.admm.penalties import Standing
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.data import Form, cast
 from jaxwdar.solver.solution import Progress
@@ -22,7 +21,6 @@ class Limits(NamedTuple):
     tolerance: Scalar
     max_iterations: Int[Array, ""] | int
     may_grow: Bool[Array, ""] | bool  # whether the caller can enlarge a crowded pool of cuts
-    drift_from: Int[Array, ""] | int = settings.DRIFT_FROM
     least_reactive: Bool[Array, ""] | bool = True
 
     @property
@@ -53,10 +51,6 @@ class Monitor(NamedTuple):
     def close(self) -> Bool[Array, ""]:
         """Whether the iterate has passed the test."""
         return (self.progress.primal <= 1) & (self.progress.dual <= 1)
-
-    def standing(self, limits: Limits) -> Standing:
-        gap = (self.bound - self.progress.energy_kwh) / self.slack
-        return Standing(self.progress.primal, gap, limits.drift_from)
 
 
 class Loop(NamedTuple):
