@@ -3,7 +3,8 @@
 It sees every row, sample and hour, and nothing of the solver's state.
 """
 
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,8 +16,10 @@ from jaxwdar.errors import InputError
 from jaxwdar.model import adversary
 from jaxwdar.model.allocation import size_ratio
 from jaxwdar.model.arrays import (
+    CPU_OPTIONS,
     Array,
     Scalar,
+    accepted_options,
     block_size,
     divide,
     is_staging,
@@ -241,10 +244,17 @@ def risk_in_hours(
 
     def risks(some: np.ndarray) -> np.ndarray:
         there = problem.take_hours(some), params, policy.take_hours(some)
-        return np.asarray(network_risk(*there, float(accuracy), terms))
+        return np.asarray(on_host()(*there, float(accuracy), terms))
 
     blocks = np.pad(hours, (0, -len(hours) % size), "edge").reshape(-1, size)
     return np.concatenate(list(in_threads(risks, blocks)))[: len(hours)]
+
+
+@cache
+def on_host() -> Any:
+    """`network_risk` as a program of its own, which may choose the compiler's quicker options."""
+    options = accepted_options(*CPU_OPTIONS.items())
+    return jax.jit(network_risk, static_argnames="terms", compiler_options=options)
 
 
 def hours_at_once(problem: Problem) -> int:

@@ -6,13 +6,7 @@ from typing import Any
 
 import jax
 
-from jaxwdar.model.arrays import accepted_options, is_staging, is_traced
-
-# Measured: these halve the time to compile, and an iteration takes about a tenth longer.
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_backend_optimization_level": 1,
-}
+from jaxwdar.model.arrays import CPU_OPTIONS, accepted_options, is_staging, is_traced
 
 
 def shapes_of(tree: Any) -> Any:
@@ -47,9 +41,13 @@ class Compiled:
         plain = form.heavy or is_staging() or is_traced(arguments)
         return self.plain if plain else self.quick()
 
+    def lower(self, *arguments: Any) -> Any:
+        """Trace it for arguments of these shapes. A later call finds that done."""
+        return self._chosen(arguments, {}).lower(*arguments)
+
     def compile(self, *arguments: Any) -> Any:
         """Compile for arguments of these shapes, and return the shapes of the results."""
-        lowered = self._chosen(arguments, {}).lower(*arguments)
+        lowered = self.lower(*arguments)
         lowered.compile()
         return lowered.out_info
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -137,10 +136,13 @@ def _run_on_host(
         may_grow = options.cuts is None and fits
         limits = _limits(problem, options, may_grow)
         loop = devices.spread(loop, LOOP_AXES, form)
+        workspace = states.workspace(data, form, devices.ones(form))
+        # Tracing holds the GIL, so the other programs start once the first is with the compiler.
+        advance.lower(data, loop, workspace, limits, form)
         with ThreadPoolExecutor(1) as pool:
             given = (problem, params, shapes_of((data, loop)), limits, form, options.draft)
             ahead = pool.submit(in_this_layout(compile_ahead), *given)
-            loop = _rounds(data, loop, limits, form, progress, saved)
+            loop = _rounds(data, loop, workspace, limits, form, progress, saved)
         ahead.result()
         crowded = may_grow and float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
         if not crowded:
@@ -157,13 +159,13 @@ def _run_on_host(
 def _rounds(
     data: Data,
     loop: Loop,
+    workspace: qp.Woodbury,
     limits: Limits,
     form: Form,
     progress: Callable[[Progress], None] | None,
     saved: Checkpoint | None,
 ) -> Loop:
     """Rounds until the monitor asks for a pause."""
-    workspace: Any = states.workspace(data, form, devices.ones(form))
     while not bool(loop.monitor.pause):
         loop, workspace = advance(data, loop, workspace, limits, form)
         if progress is not None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxwdar.model.allocation import is_possible
 from jaxwdar.model.arrays import Array, is_traced, on_accelerator
-from jaxwdar.model.audit import ACCURACY, LIMITS, audit, hours_at_once, network_risk, risk_in_hours
+from jaxwdar.model.audit import ACCURACY, LIMITS, audit, hours_at_once, on_host, risk_in_hours
 from jaxwdar.model.box import as_planned
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
@@ -82,7 +82,7 @@ def compile_ahead(
         hours = np.zeros(hours_at_once(problem), int)
         some = jax.tree.map(lambda a: np.zeros(a.shape), policy).take_hours(hours)
         there = as_planned(problem, params).take_hours(hours)
-        network_risk.lower(there, params, some, 0.0, form.terms).compile()
+        on_host().lower(there, params, some, 0.0, form.terms).compile()
     judged.compile(problem, params, (policy, np.zeros(problem.n_hours)), monitor, limits, form)
 
 
