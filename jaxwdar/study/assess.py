@@ -34,8 +34,7 @@ from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study
 from jaxwdar.study.study_file import load_study
 from jaxwdar.study.volt_var.assessment import assess_curves
-from jaxwdar.study.wording import HELD_BACK, correction_text, counted, percent
-from jaxwdar.text import listed
+from jaxwdar.study.wording import HELD_BACK, correction_text, counted, hunting_text, percent
 
 # Up to this many unit-hours a full study takes the derivative unasked, for shadow prices in kW.
 CHEAP_DERIVATIVE = 25_000
@@ -220,10 +219,7 @@ def _test_warnings(case: Case, test: OutOfSample | None) -> list[str]:
         )
     if hunting := [device.element for device in test.devices if device.hunting_hours]:
         most = max(device.hunting_hours for device in test.devices)
-        warnings.append(
-            f"The control of {listed(hunting)} hunts in up to {most:,.1f} hours a year: it keeps "
-            "turning back, and its last position is taken. Widen its band in the feeder file."
-        )
+        warnings.append(hunting_text(hunting, most))
     if in_ac and test.ac.violation_share > study.beta:
         knob = "Lower --beta" if study.follows_curves else "Raise --epsilon"
         warnings.append(

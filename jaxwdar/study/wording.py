@@ -84,6 +84,14 @@ HELD_BACK = (
 )
 
 
+def hunting_text(devices: list[str], hours: float) -> str:
+    """The warning for controls that hunt in up to so many hours a year."""
+    return (
+        f"The control of {listed(devices)} hunts in up to {hours:,.1f} hours a year: it keeps "
+        "turning back, and its last position is taken. Widen its band in the feeder file."
+    )
+
+
 def correction_text(correction: Correction) -> str:
     verdict = "settled in" if correction.settled else "did not settle in"
     return (

@@ -177,6 +177,9 @@ def settle(
         solved = iterate(
             equations, before.state, tolerance, switching.compensation(setting.position)
         )
+        # A point with no solution is not tried again, at length, in every control iteration.
+        volts = jnp.where(solved.converged[None, None], solved.state.volts, jnp.nan)
+        solved = solved._replace(state=solved.state._replace(volts=volts))
         sensed = sensors(solved.currents)
         after, end_of_range, acted = switching.act(setting, sensed, clock)
         acted = acted.any() & acting & (count < MAX_CONTROL_ITERATIONS)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxwdar.grid import Flow, PowerFlow, Unit
-from jaxwdar.grid.flow.power_flow import CHUNK_POINTS
+from jaxwdar.grid.flow.power_flow import CHUNK_POINTS, RUN_POINTS
 from jaxwdar.study.map.case import MapCase
 from jaxwdar.study.map.criteria import Parts
 
@@ -26,6 +26,7 @@ class Before(NamedTuple):
     """Where the taps and capacitors settled."""
     readings: Float[np.ndarray, "points values"]
     """NaN where the flow has no solution."""
+    hunting: Bool[np.ndarray, "points devices"]
 
 
 class Reader:
@@ -44,11 +45,14 @@ class Reader:
         kva = None if self.case.inverter is None else nothing
         flow = self._flow(nothing, nothing, load[padded], rough=True, clock=clock[padded], kva=kva)
         readings = self._joined(*_values(flow))[:count]
-        settled = np.zeros((count, 0))
+        settled, hunting = np.zeros((count, 0)), np.zeros((count, 0), bool)
         if self.case.acting:
             assert flow.controls is not None and flow.controls.positions is not None
-            settled = flow.controls.positions[:count]
-        return Before(load, clock, settled, readings)
+            settled, hunting = (
+                flow.controls.positions[:count],
+                np.array(flow.controls.hunting)[:count],
+            )
+        return Before(load, clock, settled, readings, hunting)
 
     def after(
         self,
@@ -62,8 +66,8 @@ class Reader:
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Flows with `kw` at `sites[site]`, in batches: which they are, and their readings.
 
-        It is quickest if `site` is sorted. The held voltages are read only where `held` asks for
-        them. An inverter has `kva`, or `kw` if that is more.
+        The held voltages are read only where `held` asks for them. An inverter has `kva`, or `kw`
+        if that is more.
         """
         kva = np.maximum(kva, kw)
 
@@ -84,7 +88,7 @@ class Reader:
             )
             return self._joined(*(part[: len(which), 0] for part in values))
 
-        for which in np.array_split(np.arange(len(site)), -(-len(site) // self.batch)):
+        for which in _by_power(site, kw, -(-len(site) // self.batch)):
             readings = read(which, acting=True)
             if self.case.acting and (wanted := held[which]).any():
                 voltages = read(which[wanted], acting=False)[:, self.parts.voltage]
@@ -95,6 +99,17 @@ class Reader:
         *wide, export_kw = values
         parts = [*wide, export_kw[:, None], *wide[:1] * self.case.acting]
         return np.concatenate(parts, axis=1, dtype=np.float32)
+
+
+def _by_power(site: np.ndarray, kw: np.ndarray, count: int) -> list[np.ndarray]:
+    """The flows in `count` batches. A chunk waits for its slowest flow, that of most power."""
+    order = np.lexsort((kw, site))
+    own = np.split(order, np.flatnonzero(np.diff(site[order])) + 1)
+    step = RUN_POINTS[0]
+    runs = [each[start : start + step] for each in own for start in range(0, len(each), step)]
+    runs.sort(key=lambda run: kw[run[-1]])
+    batches = np.array_split(np.arange(len(runs)), min(count, len(runs)))
+    return [np.concatenate([runs[k] for k in batch]) for batch in batches]
 
 
 def _padded(index: np.ndarray) -> np.ndarray:

@@ -47,7 +47,9 @@ def climb(survey: Survey, sites: Sequence[Unit]) -> list[Ladder]:
             break
         site, kw = np.repeat(climbing, RUNGS), np.concatenate(list(rungs.values()))
         batches = survey.reader.after(sites, site, kw, survey.mean, 0 * site, site >= 0)
-        readings = np.concatenate([values for _, values in batches])
+        readings = np.empty((len(kw), survey.reader.size), np.float32)
+        for which, values in batches:
+            readings[which] = values
         for k, own in zip(climbing, np.split(readings, len(climbing)), strict=True):
             ladder, solved = ladders[k], int(np.cumprod(np.isfinite(own.sum(axis=1))).sum())
             ladders[k] = ladder._replace(

@@ -14,10 +14,12 @@ from jaxwdar.study.map.case import MapCase, prepare_map
 from jaxwdar.study.map.criteria import place_of
 from jaxwdar.study.map.survey import Survey, Violation
 from jaxwdar.study.study_file import load_study
-from jaxwdar.study.wording import amount, hours_text
+from jaxwdar.study.wording import amount, hours_text, hunting_text
 from jaxwdar.text import listed
 
 BLOCK_SITES = 32
+TIMED_BLOCKS = 4
+LONG_SECONDS = 300.0
 
 _log = logging.getLogger("jaxwdar")
 
@@ -54,11 +56,15 @@ def map(
         rank, done = {name: k for k, name in enumerate(case.buses_from_source)}, 0
         sites = sorted((site for site in case.sites if site.ports), key=lambda site: rank[site.bus])
         blocks = [sites[start : start + BLOCK_SITES] for start in range(0, len(sites), BLOCK_SITES)]
+        begun = time.perf_counter()
         with single_blas():
             for block in in_threads(Mapper(survey), blocks):
                 found |= {bus.name: bus for bus in block}
+                done += len(block)
+                if done == TIMED_BLOCKS * BLOCK_SITES:
+                    _forecast(case, (time.perf_counter() - begun) * len(sites) / done)
                 if progress is not None:
-                    progress(done := done + len(block), len(sites))
+                    progress(done, len(sites))
     buses = tuple(found.values())
     existing = tuple(
         _violation_text(case, each) for each in survey.violations if _is_limit(survey, each)
@@ -66,6 +72,12 @@ def map(
     warnings = (*_warnings(survey, buses, existing), *case.warnings)
     limits = tuple(dict.fromkeys([*ALWAYS, *survey.criteria.columns]))
     return CapacityMap(case, buses, limits, existing, warnings, time.perf_counter() - started)
+
+
+def _forecast(case: MapCase, seconds: float) -> None:
+    if seconds > LONG_SECONDS:
+        quicker = " With --regulators held it is several times quicker." * case.acting
+        _log.info("At this pace the map will take about %d minutes.%s", seconds / 60, quicker)
 
 
 def _is_limit(survey: Survey, violation: Violation) -> bool:
@@ -107,6 +119,9 @@ def _warnings(
             f"{hours_text(calendar.labels, unsolved.tolist())}. No figure covers them. Check the "
             "size and unit of the loads."
         )
+    if survey.hunting.any():
+        devices = [case.controls.devices[k].element for k in np.flatnonzero(survey.hunting)]
+        found.append(hunting_text(devices, survey.hunting.max() / survey.samples))
     if existing:
         stopped = having("existing")
         opening = (

@@ -62,6 +62,8 @@ class Survey:
         self.peaks = {sign: np.full(self.reader.size, -np.inf, np.float32) for sign in (1, -1)}
         """The largest `sign × value` in any training sample."""
         self._peak_points = {sign: np.zeros(self.reader.size, int) for sign in (1, -1)}
+        self.hunting = np.zeros(len(case.controls.devices), int)
+        """The number of training points at which each device hunts."""
         solved, positions = self._flows(each)
         self.hours = np.flatnonzero(solved.all(axis=1) & np.isfinite(self.mean.readings).all())
         self.violations = self._violations()
@@ -146,6 +148,7 @@ class Survey:
         ):
             solved[some] = np.isfinite(found.readings.sum(axis=1))
             positions[some] = found.positions
+            self.hunting += found.hunting.sum(axis=0)
             for sign, extreme in ((1, np.fmax), (-1, np.fmin)):
                 peak = extreme.reduce(found.readings)
                 higher = np.flatnonzero(sign * peak > self.peaks[sign])
