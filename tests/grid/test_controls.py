@@ -148,6 +148,16 @@ def test_a_step_s_sensitivities_are_differences_of_the_flow(switched):
         ).all()
 
 
+def test_a_rough_flow_foresees_its_way_to_positions_where_no_control_would_move(switched):
+    network, _, flow = switched()
+    p, load, starts = draw(network, 32)
+    rough, exact = (flow(p, 0 * p, load, rough=r, positions=starts).controls for r in (True, False))
+    again = flow(p, 0 * p, load, positions=rough.positions).controls
+    calm = ~(rough.hunting | exact.hunting).any(axis=1)
+    assert calm.sum() >= 24 and (again.positions == rough.positions)[calm].all()
+    assert abs(rough.positions - exact.positions)[calm].max() <= 1
+
+
 def test_hunting_and_the_end_of_the_range_are_told(switched):
     network, _, flow = switched(one="vreg=150", bank="on=50 off=0")
     p, load, _ = draw(network, 12)

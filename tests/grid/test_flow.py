@@ -7,11 +7,13 @@ import jax
 import numpy as np
 import pytest
 from grid.circuits import LOAD, RESISTIVE, B, opendss, town, watched_pu
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from pytest import approx
 from scipy import sparse
 
 from jaxwdar.grid import PowerFlow, Tangent, operating_script, place_units, read_feeder
-from jaxwdar.grid.flow.transfer import Blocks, parts, transfer
+from jaxwdar.grid.flow.transfer import Blocks, SegmentSum, parts, transfer
 from jaxwdar.model.arrays import layout
 
 SITES = ["c", "d", "e", "e.1.2", "x", "g.3", "a"]
@@ -150,3 +152,16 @@ def test_a_site_on_a_feeder_with_no_load_after_a_pickle(read):
     worst = flow.at_sites(network.units, kw, 0, np.empty((32, 0)))
     assert worst.v_max[0] == approx((1 + np.sqrt(1 + 8000 * kw / 12470**2)) / 2)
     assert flow.extremes([], [], []).v_max == approx(1)
+
+
+@given(st.lists(st.integers(0, 3), max_size=24))
+@settings(max_examples=8)
+def test_a_segment_sum_adds_up_each_segment(segments):
+    segment = np.array(segments, int)
+    values, expected = (
+        np.random.default_rng(0).normal(size=(len(segment), 2, 3)),
+        np.zeros((5, 2, 3)),
+    )
+    np.add.at(expected, segment, values)
+    summed = jax.jit(SegmentSum.__call__)(SegmentSum.of(segment, 5), values)
+    np.testing.assert_allclose(summed, expected, atol=1e-12)

@@ -13,7 +13,7 @@ from jaxwdar import InputError, Options, Params, solve
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
 from jaxwdar.solver.binding import operating_points, unit_prices
-from jaxwdar.solver.ending.amending import eased
+from jaxwdar.solver.ending.amending import amended, eased
 from jaxwdar.study.limits.shadow_prices import find_reliefs
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study
@@ -164,6 +164,21 @@ def test_a_solution_survives_lower_rows_only_if_it_is_still_the_optimum(problem,
     fresh = audit(lower, Params(), solution.policy).network_by_hour
     np.testing.assert_allclose(still.audit.network_by_hour, fresh, atol=1e-6)
     assert eased(problem.replace(row_offset=-binding), Params(), solution, binding) is None
+
+
+def test_a_slightly_stricter_hour_is_curtailed_to_the_new_optimum(problem):
+    solution = solve(problem, options=Options(tolerance=4))
+    shift = np.zeros((problem.n_hours, problem.n_rows))
+    shift[hour := int(solution.audit.network_by_hour.argmax())] = 1e-3
+    stricter = problem.replace(row_offset=shift)
+    assert not audit(stricter, Params(), solution.policy, tolerance=4).passed
+    found = amended(stricter, Params(), solution, shift)
+    assert audit(stricter, Params(), found.policy, found.energy, tolerance=4).passed
+    best = exact(stricter, Params()).energy
+    assert float(found.energy) == pytest.approx(best, rel=4 * ENERGY) and found.energy_bound >= best
+    changed = np.asarray(found.policy.p_cur0 != solution.policy.p_cur0).any(axis=1)
+    assert np.flatnonzero(changed).tolist() == [hour]
+    assert amended(problem.replace(row_offset=30 * shift), Params(), solution, 30 * shift) is None
 
 
 def test_the_multipliers_price_budgets_and_ceilings(problem, solution):

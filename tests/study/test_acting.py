@@ -9,6 +9,7 @@ import jaxwdar
 from jaxwdar.results.export import hour_script
 from jaxwdar.study.ac.correction import AGREEMENT
 from jaxwdar.study.assess import existing_stop
+from jaxwdar.study.limits.rows import modelled_rows
 from jaxwdar.study.prepare import prepare
 
 # Three ohms, a regulator, two more ohms, and the only load.
@@ -30,7 +31,7 @@ def study(tmp_path):
         shape = " ".join(str(noon if hour == 12 else 1) for hour in range(24))
         text = FEEDER.format(pu=pu, x=x, taps=taps, control=control, kw=kw, shape=shape)
         (tmp_path / "feeder.dss").write_text(text + more)
-        given = {"pv": SUN, "hours": "11-12", "regulators": "acting", "watch": "r,a"} | settings
+        given = {"pv": SUN, "hours": "11-12", "watch": "r,a"} | settings
         return jaxwdar.Study.of(tmp_path / "feeder.dss", **given)
 
     return of
@@ -54,6 +55,28 @@ def test_the_models_slopes_are_those_of_a_regulator_with_fine_steps(study):
     np.testing.assert_allclose(slopes.T, (up - down) / 200, atol=2e-6)
     # Line-drop compensation turns the sign of a kvar at the regulator's output.
     assert site.linear.du_dq[0, 0] < -1e-5
+
+
+def test_controls_act_unless_the_file_turns_them_off(study):
+    assert prepare(study()).study.regulators == "acting"
+    off = {"more": "set controlmode=off\n"}
+    assert not prepare(study(**off)).site.acting
+    assert prepare(study(regulators="acting", **off)).site.acting
+
+
+def test_the_models_ideal_regulator_holds_its_voltage_far_from_the_mean_load(study):
+    case = prepare(study(x=3, kw=1000, load_noise=0))
+    p, load = np.array([[0.0], [4000.0]]), np.full((2, 1), 1000.0)
+    rows = modelled_rows(case, case.study.params, p, -p / 2, load)
+    at_regulator, at_load = np.sqrt(rows[:, :2] + case.study.v_max**2).T
+    assert at_regulator[1] == pytest.approx(at_regulator[0], abs=3e-4)
+    held = case.site.flow(p, -p / 2, load).voltage
+    assert abs(held[1, 0] - held[0, 0]) > 0.01 and abs(at_load[1] - at_load[0]) > 1e-3
+
+
+def test_a_map_names_a_control_that_hunts(study):
+    found = jaxwdar.map(study(control="band=0.1", kw=1000, hours="12"), buses=["a"])
+    assert any("transformer.t hunts" in warning for warning in found.warnings)
 
 
 def test_a_violation_that_the_regulator_prevents_stops_only_a_held_study(study):

@@ -20,6 +20,7 @@ from jaxwdar.study.map.survey import Survey
 # Hours that are settled for each figure. Acting taps make the surrogate a poorer guide to voltages.
 HOURS, HOURS_ACTING = 3, 8
 FIRST_SUNNY_HOURS = 128
+PRICES = np.linspace(0, 1, 9)  # λ, as a share of a row's slope in the sun
 # The adversary is consulted again while the size moves by more than this share.
 SIZE_ACCURACY = 0.02
 MOST_CONSULTATIONS = 4
@@ -118,10 +119,13 @@ def _sunny_hours(
     def sizes(hours: np.ndarray) -> np.ndarray:
         kw = np.min([row.kw_at(row.effect.train[hours]) for row in rows], axis=0)
         kw = np.minimum(kw, rows[0].kw[-1])
-        sun = np.minimum(survey.sun[hours] + study.epsilon / study.beta, brightest[hours, None])
-        tail = np.argsort(-sun / kw)[:, : len(weights)]
-        kw, sun = (np.take_along_axis(each, tail, 1) @ weights for each in (kw, sun))
-        return kw / sun
+        # By (35) each price of distance gives a size that is safe, and the best is the true one.
+        # An even share of the distance for each sample would miss a dull one with little load.
+        top, price = brightest[hours, None], PRICES[:, None, None]
+        sun = top - price * (top - survey.sun[hours] - study.epsilon / study.beta)
+        tail = np.argsort(-sun / kw)[..., : len(weights)]
+        kw, sun = (np.take_along_axis(each, tail, 2) @ weights for each in (kw[None], sun))
+        return (kw / sun).max(axis=0)
 
     first = _least(at_least, FIRST_SUNNY_HOURS)
     hours = lit[np.union1d(first, np.flatnonzero(at_least < sizes(lit[first]).min()))]
