@@ -33,6 +33,7 @@ class Family(NamedTuple):
     feeder: str | None = None
     ratings: bool = False
     hours: int = 0  # drawn from the feeder's year
+    loads: int = 4  # of a random network
 
 
 FAMILIES = {
@@ -44,6 +45,7 @@ FAMILIES = {
         approach: Family(12, (("approach", approach),))
         for approach in ("robust", "static", "passive", "deterministic")
     },
+    "many-loads": Family(8, (("approach", "passive"),), loads=120),
     "l2": Family(8, (("norm", "l2"),)),
     "joint": Family(8, (("master", "joint"),)),
     "ieee37": Family(20, feeder="ieee37", hours=48),
@@ -97,7 +99,7 @@ def draw(name: str, index: int) -> tuple[Problem, Params]:
 
     # From a house to a plant, alike or mixed on one feeder.
     sizes = 2 * 2500 ** rng.random(rng.choice([1, 4]) if params.allocation != "equal" else 1)
-    problem = random_problem(rng.integers(2**31), size_kw=sizes)
+    problem = random_problem(rng.integers(2**31), size_kw=sizes, loads=family.loads)
     if params.allocation != "proportional" and rng.random() < 0.25:
         problem = with_awkward_parts(problem)
     problem = problem.replace(g_max=generous * problem.g_max)

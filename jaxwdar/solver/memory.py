@@ -31,8 +31,7 @@ def estimate_bytes(problem: Problem, options: Options | None = None) -> int:
 def needed(problem: Problem, form: Form) -> int:
     """The same for a given form.
 
-    Only the factorisations are shared out: the start, the polish and the audit run whole on one
-    device of every process.
+    Only the factorisations are shared out: the start and the audit run whole in every process.
     """
     units, samples, coordinates = problem.n_units, problem.n_samples, problem.n_loads + 1
     sharers = jax.process_count() if _device_limit() is None else form.devices

@@ -25,6 +25,7 @@ BYTES_BY_SAMPLE_AND_LOAD = 12
 BYTES_BY_ROW_AND_INPUT = 32
 READERS = 400e6  # bytes of pandas, OpenDSS and the series as read
 USUAL_ITERATIONS = (1500, 4000)  # of a whole study, over all its solves
+AC_COST = 1.7  # the whole study over its iterations, with the AC flows between the solves
 TIMED_ITERATIONS = (2, 4)  # the cut iterations between which it is timed; the first compiles
 LONG_SECONDS = 60.0
 
@@ -129,6 +130,7 @@ def with_forecast(
             return
         seconds, steps = np.subtract(seen[-1], seen[TIMED_ITERATIONS[0] - 1])
         least, most = seconds / max(steps, 1) * np.array(USUAL_ITERATIONS)
+        least, most = np.array([least, most]) * (AC_COST if case.study.ac_correction else 1)
         if steps > 0 and most > 2 * LONG_SECONDS:
             _log.info(
                 "At this pace, %s over %s will take about %d to %d minutes.%s",

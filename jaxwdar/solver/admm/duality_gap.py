@@ -133,13 +133,17 @@ def _dual_bounds(state: State, of_cuts: CutGradient, context: Context) -> tuple[
     def rising(cost: Array, value: Array | float) -> Array:
         return (jnp.maximum(-cost, 0) * jnp.abs(value)).sum()
 
+    # An hour's λ may be far too small, but at most as large as its cuts' slope in the sun.
+    by_sun = sum((on[:, 0] * x[:, 1]).sum(0) for on, x in zip(of_cuts.x, z.x, strict=True))
+    by_sun = divide(jnp.abs(by_sun), terms.half[0, 0] * state.cut_multipliers().sum(1))
+    reach = jnp.asarray(z.risk.x).at[:, 0].max(by_sun)
     yearly = [(on_yearly.prices, z.yearly.prices), (on_yearly.excess, z.yearly.excess)]
     if form.joint:
         yearly = [(cost.sum(0), value[0]) for cost, value in yearly]
     constant, allowance, per_unit = over_hours(
         (
             of_cuts.constant,
-            rising(of_cuts.risk, z.risk.x) + rising(on_excess, z.support.excess),
+            rising(of_cuts.risk, reach) + rising(on_excess, z.support.excess),
             rising(of_cuts.risk, 1.0),
         ),
         form,

@@ -143,15 +143,20 @@ def factorise(
     matrix, constant = cuts.coefficients(held, hour, network, form, form.terms)
     flat = flattened(steps, form)
     count = jnp.maximum((held.row >= 0).sum(), 1).astype(flat.dtype)
-    norms = matrix[:, : len(flat)] ** 2 @ flat
-    typical = norms.sum() / count
+
+    def usual(squares: Float[Array, " cuts"]) -> Array:
+        """Their mean; or that of the cuts which bind, if those are much smaller."""
+        binding = divide(multipliers @ jnp.sqrt(squares), multipliers.sum()) ** 2
+        mean = squares.sum() / count
+        return jnp.where(multipliers.any(), jnp.minimum(mean, settings.WEAK_CUTS * binding), mean)
+
     # A weak row that binds sets the scale of λ and s. On that of the strong rows, they would take
-    # up all of its violation, and its multiplier would hardly grow.
-    binding = settings.WEAK_CUTS * divide(multipliers @ jnp.sqrt(norms), multipliers.sum()) ** 2
-    typical = jnp.where(binding > 0, jnp.minimum(typical, binding), typical)
-    typical = jnp.maximum(typical, settings.LEAST_CUT_NORM * strongest @ steps.p[0])
+    # up all of its violation, and its multiplier would hardly grow. Likewise, cuts that moved every
+    # load while λ was small would keep it from ever rising.
+    norms = matrix[:, : len(flat)] ** 2 @ flat
+    typical = jnp.maximum(usual(norms), settings.LEAST_CUT_NORM * strongest @ steps.p[0])
     typical = jnp.where(typical > 0, typical, 1)
-    distance = (matrix[:, len(flat)] ** 2).sum() / count + settings.LEAST_DISTANCE**2
+    distance = usual(matrix[:, len(flat)] ** 2) + settings.LEAST_DISTANCE**2
     risk_steps = typical / jnp.where(jnp.arange(len(hour.samples) + 1) == 0, distance, 1)
     norms += matrix[:, len(flat) :] ** 2 @ risk_steps
     norms = jnp.where(norms > 0, norms, typical)
