@@ -28,8 +28,8 @@ import opendssdirect
 import pandas as pd
 
 from experiments.benchmark import RSS_UNIT
-from jaxwdar.model.control_law import inverter_output
 from jaxwdar.results.export import hour_script, stored_policy
+from jaxwdar.study.ac.acting import through_the_days
 
 MASTERS = ("Master*.dss", "*Master.dss", "IEEE13Nodeckt.dss", "ieee37.dss")
 NO_WORSE = ("--existing-violations", "no-worse")
@@ -113,8 +113,6 @@ def replay(results: Path) -> dict:
     """The largest difference between our AC flow and OpenDSS running the exported script."""
     case, policy = stored_policy(results)
     network, test = case.site.network, case.test
-    output = inverter_output(case.problem, case.study.params, policy, test.eta, test.load)
-    p, q = map(np.asarray, output)
     opendssdirect.Basic.AllowChangeDir(False)
     random, engine, worst = np.random.default_rng(0), opendssdirect.NewContext(), 0.0
     for _ in range(REPLAYED_HOURS):
@@ -123,7 +121,13 @@ def replay(results: Path) -> dict:
         phasors = np.array(engine.Circuit.AllBusVolts()).view(complex)
         volts = dict(zip(engine.Circuit.AllNodeNames(), phasors, strict=True))
         theirs = abs(network.watched_pu @ np.array([volts[n] for n in network.feeder.nodes]))
-        ours = case.site.flow(p[year, hour], q[year, hour], test.load[year, hour]).voltage
+        day = np.flatnonzero(case.hour_of_year // 24 == case.hour_of_year[hour] // 24)
+        until = day[day <= hour]
+        so_far = case.take_hours(until), case.study.params, policy.take_hours(until)
+        *_, last = through_the_days(
+            *so_far, test.eta[None, year, until], test.load[None, year, until]
+        )
+        ours = last.flow.voltage[0, -1]
         worst = max(worst, float(abs(ours - theirs).max()))
     return {"hours": REPLAYED_HOURS, "largest_difference_pu": worst}
 
@@ -178,10 +182,14 @@ def experiments(data: Path, out: Path) -> dict[str, Iterator[dict]]:
         "european-lv": ("european-lv", *FULL),
         "ieee13": (feeders / "ieee13/IEEE13Nodeckt.dss", *america),
         "csiro-l": (feeders / "csiro_lv/L/Master.dss", *britain),
-        "ieee123": (feeders / "ieee123/IEEE123Master.dss", *america, *NO_WORSE),
-        "iowa240": (feeders / "iowa240/Master.dss", *america, *NO_WORSE),
-        "ieee8500": (feeders / "ieee8500/Master.dss", *america, *NO_WORSE, "--quick"),
     }
+    for name, master, more in (
+        ("ieee123", "ieee123/IEEE123Master.dss", ()),
+        ("iowa240", "iowa240/Master.dss", ()),
+        ("ieee8500", "ieee8500/Master.dss", ("--quick",)),
+    ):
+        studies[name] = (feeders / master, *america, *NO_WORSE, *more)
+        studies[f"{name}-held"] = (*studies[name], "--regulators", "held")
     return {
         "check": check_everything(data),
         "line": resistive_line(out),

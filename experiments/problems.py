@@ -25,7 +25,12 @@ def random_problem(seed=0, *, units=4, loads=4, voltages=5, hours=7, samples=12,
         behind[:, node] += behind[:, rng.integers(node)]
     at_unit = (voltages - 1 - np.arange(units)) % voltages
     at_load = (voltages - 1 - np.arange(loads)) % voltages
-    nominal = 0.3 * min(units / max(loads, 1), 1) * size[np.arange(loads) % units] * rng.uniform(0.5, 1.5, loads)
+    nominal = (
+        0.3
+        * min(units / max(loads, 1), 1)
+        * size[np.arange(loads) % units]
+        * rng.uniform(0.5, 1.5, loads)
+    )
 
     carried = behind[:, at_unit] @ size
     resistance = RISE * rng.uniform(0.6, 1.4, voltages) / np.where(carried, carried, size.max())

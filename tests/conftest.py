@@ -16,3 +16,11 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the third-party data is not beside the checkout")
     return folder
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """For tiny problems, whose programs take far longer to optimise than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

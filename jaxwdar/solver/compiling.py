@@ -8,6 +8,10 @@ import jax
 
 from jaxwdar.model.arrays import CPU_OPTIONS, accepted_options, is_staging, is_traced
 
+LEVEL = "xla_backend_optimization_level"
+# With no more cuts than this in all its hours, a solve takes less time than optimising its code.
+FEW_CUTS = 2048
+
 
 def shapes_of(tree: Any) -> Any:
     """What a compiled program knows of these arrays. It outlives them if they are donated."""
@@ -22,16 +26,18 @@ def shapes_of(tree: Any) -> Any:
 class Compiled:
     """`jax.jit` of a function whose last argument is the static `Form`.
 
-    It takes the options above unless the problem is heavy, or it is part of another program, whose
+    It takes the quicker `CPU_OPTIONS` unless the problem is heavy, or it is part of another program, whose
     options are its caller's to choose.
     """
 
     def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
         jit = partial(jax.jit, function, static_argnames="form", **settings)
         self.plain: Any = jit()
-        self.quick: Callable[[], Any] = cache(
-            lambda: jit(compiler_options=accepted_options(*CPU_OPTIONS.items()))
-        )
+
+        def quick(level: int) -> Any:
+            return jit(compiler_options=accepted_options(*(CPU_OPTIONS | {LEVEL: level}).items()))
+
+        self.quick = cache(quick)
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self._chosen(arguments, named)(*arguments, **named)
@@ -39,7 +45,7 @@ class Compiled:
     def _chosen(self, arguments: tuple, named: dict[str, Any]) -> Any:
         form = named["form"] if "form" in named else arguments[-1]
         plain = form.heavy or is_staging() or is_traced(arguments)
-        return self.plain if plain else self.quick()
+        return self.plain if plain else self.quick(int(form.hours * form.cuts > FEW_CUTS))
 
     def lower(self, *arguments: Any) -> Any:
         """Trace it for arguments of these shapes. A later call finds that done."""
@@ -53,4 +59,4 @@ class Compiled:
 
     def programs(self) -> int:
         """How many times it has been compiled on its own."""
-        return self.plain._cache_size() + self.quick()._cache_size()
+        return self.plain._cache_size() + sum(self.quick(level)._cache_size() for level in (0, 1))

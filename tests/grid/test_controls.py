@@ -11,6 +11,7 @@ from experiments import flow_controls
 from experiments.flow_peer import MASTERS, monitored, opened
 from jaxwdar import grid
 from jaxwdar.errors import InputError
+from jaxwdar.grid.flow import assembly
 
 # The settings change from case to case, but not the arrays' shapes, so one program serves them all.
 SWITCHED = """
@@ -148,7 +149,10 @@ def test_a_step_s_sensitivities_are_differences_of_the_flow(switched):
         ).all()
 
 
-def test_a_rough_flow_foresees_its_way_to_positions_where_no_control_would_move(switched):
+def test_a_rough_flow_foresees_its_way_to_positions_where_no_control_would_move(
+    switched, monkeypatch
+):
+    monkeypatch.setattr(assembly, "FEW_DEVICES", 0)
     network, _, flow = switched()
     p, load, starts = draw(network, 32)
     rough, exact = (flow(p, 0 * p, load, rough=r, positions=starts).controls for r in (True, False))

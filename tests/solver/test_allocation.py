@@ -10,6 +10,8 @@ from experiments.oracles.explicit import exact
 from experiments.problems import random_problem, with_awkward_parts
 from jaxwdar import InputError, Params, Problem, audit, solve
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 EQUAL, PROPORTIONAL = Params(allocation="equal"), Params(allocation="proportional")
 
 

@@ -15,6 +15,8 @@ from experiments.problems import random_problem
 from jaxwdar import InputError, Options, Params, Problem, solve
 from jaxwdar.model.params import PARAMETERS
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 STEPS = {"epsilon": 5e-4, "beta": 5e-3, "gamma": 2e-3, "v_min": 5e-4, "v_max": 5e-4}
 # Scaling one of these arrays by 1 + x gives a derivative that two exact solves can check.
 SCALED = ("g_min", "g_max", "du_dp", "du_dq", "du_dload")

@@ -15,6 +15,8 @@ from jaxwdar.solver.api import checked
 from jaxwdar.solver.data import choose_form, prepare
 from jaxwdar.solver.implicit import derivative, kkt, settings, start
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.fixture
 def solving(problem, solution):

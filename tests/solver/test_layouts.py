@@ -14,6 +14,8 @@ from jaxwdar.model import arrays
 from jaxwdar.model.audit import network_risk
 from jaxwdar.solver import settings
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def test_both_layouts_give_the_same_answers(problem, solution):
     with arrays.layout("accelerator"):

@@ -18,6 +18,8 @@ from jaxwdar.study.limits.shadow_prices import find_reliefs
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def check(problem, params):
     solution = solve(problem, params)
@@ -30,6 +32,12 @@ def check(problem, params):
 def test_each_approach(approach):
     check(random_problem(0), Params(approach=approach))
     check(with_awkward_parts(random_problem(1)), Params(approach=approach))
+
+
+def test_a_passive_unit_among_many_loads():
+    """While λ is small the adversary moves every load, and those cuts must not keep it small."""
+    problem = random_problem(units=1, loads=150, voltages=2, hours=3, samples=20)
+    check(problem.replace(load=problem.load * 3), Params(approach="passive", v_min=0.8))
 
 
 def test_the_policy_is_feasible_by_the_explicit_program_and_both_risks_bind(problem, solution):

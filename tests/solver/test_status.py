@@ -1,12 +1,15 @@
 """Solves that do not end in "solved", and what they say."""
 
 import numpy as np
+import pytest
 
 from experiments.oracles.explicit import exact
 from experiments.problems import random_problem
 from jaxwdar import Options, Params, solve
 from jaxwdar.solver.binding import conflicts, operating_points, unit_prices
 from jaxwdar.solver.quick import estimate
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 def test_infeasibility_names_the_hour_and_the_limit(problem):

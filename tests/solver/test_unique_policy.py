@@ -12,6 +12,8 @@ from experiments.oracles.explicit import Model
 from experiments.problems import random_problem
 from jaxwdar import Options, Params, Problem, solve
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 TIGHT = Options(tolerance=0.1, max_iterations=30_000)
 STEP = 5e-4  # p.u.
 
@@ -54,7 +56,9 @@ def test_the_policy_is_the_least_squares_optimum_from_any_start(seed):
 def test_the_step_changes_only_reactive_power(problem, solution):
     plain = solve(problem, options=Options(least_reactive=False))
     for name in ("capacity_kw", "p_cur0", "alpha_p_g", "alpha_p_d"):
-        np.testing.assert_array_equal(getattr(plain.policy, name), getattr(solution.policy, name))
+        # The polish works in 32 bits, and the last clip to the polygon sees `q`.
+        own, other = (getattr(each.policy, name) for each in (plain, solution))
+        np.testing.assert_allclose(own, other, rtol=0, atol=1e-6 * solution.capacity.max())
     assert (solution.policy.q0**2).sum() < (plain.policy.q0**2).sum()
 
 

@@ -65,18 +65,20 @@ def test_controls_act_unless_the_file_turns_them_off(study):
 
 
 def test_the_models_ideal_regulator_holds_its_voltage_far_from_the_mean_load(study):
-    case = prepare(study(x=3, kw=1000, load_noise=0))
+    case = prepare(study(x=3, kw=1000, load_noise=0, watch="r"))
     p, load = np.array([[0.0], [4000.0]]), np.full((2, 1), 1000.0)
-    rows = modelled_rows(case, case.study.params, p, -p / 2, load)
-    at_regulator, at_load = np.sqrt(rows[:, :2] + case.study.v_max**2).T
-    assert at_regulator[1] == pytest.approx(at_regulator[0], abs=3e-4)
-    held = case.site.flow(p, -p / 2, load).voltage
-    assert abs(held[1, 0] - held[0, 0]) > 0.01 and abs(at_load[1] - at_load[0]) > 1e-3
+    rows = modelled_rows(case, case.study.params, p, -p / 4, load)
+    before, after = np.sqrt(rows[:, 0] + case.study.v_max**2)
+    assert after == pytest.approx(before, abs=3e-4)
+    assert np.ptp(case.site.flow(p, -p / 4, load).voltage) > 0.01
 
 
 def test_a_map_names_a_control_that_hunts(study):
-    found = jaxwdar.map(study(control="band=0.1", kw=1000, hours="12"), buses=["a"])
-    assert any("transformer.t hunts" in warning for warning in found.warnings)
+    bank = """new capacitor.bank bus1=a kv=12.47 kvar=300
+new capcontrol.bank capacitor=bank element=line.down type=kvar on=-50 off=-100
+"""
+    found = jaxwdar.map(study(more=bank, hours="12"), buses=["a"])
+    assert any("capacitor.bank hunts" in warning for warning in found.warnings)
 
 
 def test_a_violation_that_the_regulator_prevents_stops_only_a_held_study(study):

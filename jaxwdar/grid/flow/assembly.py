@@ -15,7 +15,12 @@ from jaxwdar.grid.controls.equipment import Controls
 from jaxwdar.grid.controls.inverter import Inverter
 from jaxwdar.grid.feeder import GROUND, Port
 from jaxwdar.grid.flow.curves import Law
-from jaxwdar.grid.flow.iteration import ROUGH_TOLERANCE_PU, TOLERANCE_PU, Response
+from jaxwdar.grid.flow.iteration import (
+    FORESEEN_TOLERANCE_PU,
+    ROUGH_TOLERANCE_PU,
+    TOLERANCE_PU,
+    Response,
+)
 from jaxwdar.grid.flow.kernel import ChunkSite, Fleet, Model, OutputRows, PortShares
 from jaxwdar.grid.flow.switching import Switching
 from jaxwdar.grid.flow.transfer import Dense, SegmentSum, parts, real_form, solved, transfer
@@ -24,6 +29,7 @@ from jaxwdar.grid.network import Injections, Network, incidence, port_base
 
 # Conductors whose loadings agree to this many decimals at every probe are computed once.
 SAME_DECIMALS = 8
+FEW_DEVICES = 10
 PROBES = 4
 PROBE_SEED = 0
 SITES_KEPT = 64  # the latest, whose impedances need not be solved again
@@ -130,7 +136,11 @@ class Assembly:
             at_no_load, whole, _ = getattr(self.model, name)
             if name == "ports" or isinstance(whole, Dense):
                 single[name] = Response(at_no_load.astype(jnp.float32), whole.single())
-        if self.model.switching is not None:
+        # A foreseen move may end a step away. That is the price of many devices, whose moves take
+        # turns and would each need a flow; or it is nothing, if the steps are tiny.
+        devices = self._controls.devices
+        tiny = all(0 < device.step < FORESEEN_TOLERANCE_PU for device in devices)
+        if self.model.switching is not None and (tiny or len(devices) > FEW_DEVICES):
             single["switching"] = self.model.switching._replace(foresight=self._foresight())
         return self.model._replace(**single)
 
