@@ -36,7 +36,7 @@ def test_each_approach(approach):
 
 def test_a_passive_unit_among_many_loads():
     """While λ is small the adversary moves every load, and those cuts must not keep it small."""
-    problem = random_problem(units=1, loads=150, voltages=2, hours=3, samples=20)
+    problem = random_problem(1, units=1, loads=150, voltages=2, hours=3, samples=20)
     check(problem.replace(load=problem.load * 3), Params(approach="passive", v_min=0.8))
 
 

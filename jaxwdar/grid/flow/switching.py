@@ -146,12 +146,12 @@ class Switching(NamedTuple):
         self, before: Setting, after: Setting, sensed: Phasors, clock: Float[Array, " points"]
     ) -> Setting:
         """Go on from `after`, with readings foreseen from those that were `sensed` at `before`."""
-        if self.foresight is None:
+        if (foresight := self.foresight) is None:
             return after
 
         def advance(loop: tuple[Setting, Array]) -> tuple[Setting, Array]:
             now = loop[0]
-            foreseen = sensed + self.foresight @ (now.position - before.position)
+            foreseen = sensed + foresight @ (now.position - before.position)
             then, _, acted = self.act(now, foreseen, clock)
             # Whether a control hunts is for true flows to say.
             acted &= (then.reversals <= jnp.maximum(now.reversals, FORESEEN_REVERSALS)).all(axis=0)

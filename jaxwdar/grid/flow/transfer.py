@@ -53,7 +53,7 @@ class Dense(NamedTuple):
 class SegmentSum(NamedTuple):
     """Sums of rows, as a few gathers. XLA's own scatter takes one row at a time on a CPU."""
 
-    index: Int[Array, "sums terms"]
+    rows: Int[Array, "sums terms"]
     used: Bool[Array, "sums terms"]
     further: "SegmentSum | None"
     """Adds up the partial sums of segments that have more than `TERMS` rows."""
@@ -77,7 +77,7 @@ class SegmentSum(NamedTuple):
             values = jnp.zeros((1, *values.shape[1:]), values.dtype)
         first, *others = (
             jnp.where(used[:, None, None], rows_of(values, index), 0)
-            for index, used in zip(self.index.T, self.used.T, strict=True)
+            for index, used in zip(self.rows.T, self.used.T, strict=True)
         )
         sums = sum(others, first)
         return sums if self.further is None else self.further(sums)

@@ -180,7 +180,8 @@ def _at_rest(state: State, with_budget: bool, context: Context) -> State:
         if with_budget:
             gain += each_unit(master.curtailment_cost, year)(it.support, it.duals)
         on_p = over_corners(gain)
-        hard = hourly.Hard((on_p, 0, -context.terms.output * on_p), Setpoints(0, 0))
+        hard = jax.tree.map(jnp.zeros_like, it.hard)
+        hard = hard._replace(corners=(on_p, hard.corners[1], -context.terms.output * on_p))
         p = it.yearly.capacity[:, None, None] * year.sun[None]
         p, hard = select(resting, (p, hard), (it.x.p, it.hard))
         return it._replace(x=it.x._replace(p=p), hard=hard)

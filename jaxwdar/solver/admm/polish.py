@@ -31,7 +31,7 @@ def polish(data: Data, state: State, aim: Scalar, form: Form) -> tuple[Setpoints
     full, safe = _ends(capacity, data, form)
     x, idle = (within_hard(y, capacity, data, form) for y in (state.z.x, full))
     ends = tuple(map(by_hour, (x, safe, idle)))
-    priced = (state.cut_multipliers() > 0).any(1)
+    priced = jnp.any(state.cut_multipliers() > 0, 1)
     with jax.default_matmul_precision("highest"):
         over, found = _walk(ends, state.z.risk.x[:, 0], priced, data, aim, form)
     share, over = found.share[None, None], over[None, None]
@@ -124,7 +124,7 @@ def _walk(
         x = jax.tree.map(lambda *ends: _blend(ends, over, share), *ends)
         rows = cuts.rows_under(x, hour, monitored, form)
         price = jnp.clip(price, 0, rows.highest_price() * (form.approach != "robust"))
-        return Blend(share, price, rows.bound(price, levels))
+        return Blend(share, price, jnp.asarray(rows.bound(price, levels)))
 
     def secant(over: Array, near: Blend, far: Blend) -> Blend:
         target = jnp.where(over, aim, 0)

@@ -150,7 +150,7 @@ def resized(state: State, cuts: int) -> State:
     """The state with a pool of at least `cuts` slots."""
     extra = max(cuts - state.cut_penalty.shape[1], 0)
 
-    def pad(array: Array, value: float) -> Array:
+    def pad(array: Array, value: Array | float) -> Array:
         widths = [(0, 0), (0, extra)] + [(0, 0)] * (array.ndim - 2)
         return jnp.pad(array, widths, constant_values=value)
 

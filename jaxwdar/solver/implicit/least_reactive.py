@@ -119,7 +119,7 @@ def _one_hour(
         allowed=jnp.float64(0),
         moved=jnp.float64(jnp.inf),
         turn=jnp.int32(0),
-        done=~x.q.any(),
+        done=~jnp.any(x.q),
     )
     iterate = partial(_iterate, p=x.p, priced=priced, hour=hour, shared=shared, form=form)
     last = jax.lax.while_loop(lambda now: ~now.done, iterate, start)

@@ -268,7 +268,7 @@ def _closed(
         )
         if (mended := solver.amend(case.problem, solution, shift)) is None:
             break
-        changed = ~np.isclose(mended.policy.p_cur0, solution.policy.p_cur0).all(axis=1)
+        changed = (~np.isclose(mended.policy.p_cur0, solution.policy.p_cur0)).sum(axis=1) > 0
         solution = mended
         if changed.any():
             again = compare(
