@@ -26,8 +26,8 @@ def shapes_of(tree: Any) -> Any:
 class Compiled:
     """`jax.jit` of a function whose last argument is the static `Form`.
 
-    It takes the quicker `CPU_OPTIONS` unless the problem is heavy, or it is part of another program, whose
-    options are its caller's to choose.
+    It takes the quicker `CPU_OPTIONS` unless the problem is heavy, or it is part of another
+    program, whose options are its caller's to choose.
     """
 
     def __init__(self, function: Callable[..., Any], **settings: Any) -> None:

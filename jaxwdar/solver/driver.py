@@ -136,6 +136,7 @@ def _run_on_host(
         may_grow = options.cuts is None and fits
         limits = _limits(problem, options, may_grow)
         loop = devices.spread(loop, LOOP_AXES, form)
+        memory.release()
         workspace = states.workspace(data, form, devices.ones(form))
         # Tracing holds the GIL, so the other programs start once the first is with the compiler.
         advance.lower(data, loop, workspace, limits, form)

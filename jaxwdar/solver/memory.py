@@ -1,5 +1,8 @@
 """How much memory a solve will take, known before it starts."""
 
+import contextlib
+import ctypes
+
 import jax
 import numpy as np
 import psutil
@@ -71,6 +74,12 @@ def available() -> int:
             return min(free, int(group.read()))
     except (OSError, ValueError):
         return free
+
+
+def release() -> None:
+    """Hand freed memory back to the system. glibc keeps what other threads have freed."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def require(size: float, problem: Problem, what: str) -> None:

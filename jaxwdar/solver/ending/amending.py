@@ -25,7 +25,10 @@ MOST_STEPS = 4  # of the secant method, which aims at half the audit's limit
 
 
 def amended(
-    problem: Problem, params: Params, solution: Solution, shift: Float[np.ndarray, "hours rows"]
+    problem: Problem,
+    params: Params,
+    solution: Solution,
+    *shift: Float[np.ndarray, "hours rows"],
 ) -> Solution | None:
     """The solution for a problem whose rows lie a little above or below those that were solved.
 
@@ -33,19 +36,24 @@ def amended(
         problem: The problem with its rows moved.
         params: The parameters that were solved for.
         solution: The solution before that, of a problem with the same units.
-        shift: How far each row was raised in each hour.
+        *shift: What was added to `row_offset`; then to `row_sun` and `row_bend`, if anything.
 
     Returns:
         The solution with its new policy, bound and audit, or `None` if it fails that audit or is
         further from the bound than the tolerance allows.
     """
     rows = np.asarray(solution.state.cuts.row)[: problem.n_hours]
-    cost = (cut_multipliers(problem, solution) * np.take_along_axis(shift, rows, axis=1)).sum()
+    sun = Box.around(np.asarray(as_planned(problem, params).eta))
+    across = np.asarray(solution.state.cuts.sun)[: problem.n_hours]
+    eta = sun.centre[:, None] + across * sun.half_width[:, None]
+    raised = sum(np.take_along_axis(part, rows, axis=1) * eta**k for k, part in enumerate(shift))
+    cost = (cut_multipliers(problem, solution) * raised).sum()
     tolerance, bound = float(solution.audit.tolerance), solution.energy_bound - cost
     least = bound / (1 + settings.ENERGY_GAP * tolerance)
     if solution.energy < least:
         return None
-    limit, hours = LIMITS["network"] * tolerance, np.flatnonzero(shift.any(axis=1))
+    limit = LIMITS["network"] * tolerance
+    hours = np.flatnonzero(sum(part.any(axis=1) for part in shift))
     policy, risk = jax.device_get(solution.policy), np.array(solution.audit.network_by_hour)
     share, slope = np.zeros(problem.n_hours), np.full(problem.n_hours, ROW_RANGE)
     risk[hours] = risk_in_hours(problem, params, policy, ACCURACY * limit, hours)
@@ -54,7 +62,7 @@ def amended(
             break
         before, step = risk[hours], (risk[hours] - limit / 2) / slope[hours]
         share[hours] = np.minimum(share[hours] + step, 1)
-        policy = _curtailed(problem, params, jax.device_get(solution.policy), share)
+        policy = _curtailed(jax.device_get(solution.policy), params, sun, share)
         risk[hours] = risk_in_hours(problem, params, policy, ACCURACY * limit, hours)
         slope[hours] = np.maximum((before - risk[hours]) / step, limit)
     report = audit(problem, params, policy, tolerance=tolerance, network_by_hour=risk)
@@ -74,10 +82,9 @@ def eased(
 
 
 def _curtailed(
-    problem: Problem, params: Params, policy: Policy, share: Float[np.ndarray, " hours"]
+    policy: Policy, params: Params, sun: Box, share: Float[np.ndarray, " hours"]
 ) -> Policy:
     """The policy moved by each hour's `share` toward the one that exports least."""
-    sun = Box.around(np.asarray(as_planned(problem, params).eta))
     capacity, share = policy.capacity_kw, share[:, None]
     # Without recourse, curtailment cannot exceed the darkest sample's output.
     most = (sun.forecast if params.has_recourse else sun.low)[:, None] * capacity[None]

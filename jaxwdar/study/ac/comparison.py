@@ -39,7 +39,7 @@ class Comparison(NamedTuple):
 
     offsets: dict[str, np.ndarray]  # T × K: the correction, fitted afresh
     mismatch: Mismatch
-    shift: np.ndarray  # T × K: a smaller change, of only the rows that disagree
+    shift: dict[str, np.ndarray]  # likewise: a smaller change, of only the rows that disagree
     binding: int  # how many points bind
     converged: bool  # whether the flow has a solution at all of them
     remembered: Points  # those, and the last points of rows that bound earlier
@@ -58,7 +58,8 @@ def compare(
     firm[order] = np.cumsum(cuts.price[order]) > FAINT * cuts.price.sum()
     shape = (problem.n_hours, problem.n_rows)
     offsets = {n: np.zeros(shape, np.float32) for n in OFFSETS if getattr(problem, n) is not None}
-    shift, mismatch = np.zeros(shape, np.float32), Mismatch(*np.zeros((3, problem.n_hours, 2)))
+    shift = {name: np.zeros(shape, np.float32) for name in offsets}
+    mismatch = Mismatch(*np.zeros((3, problem.n_hours, 2)))
     baseline = model_error.baseline(case, params)
 
     def block(hours: np.ndarray) -> tuple[Points, bool]:
@@ -73,9 +74,13 @@ def compare(
         measured = model_error.measure(part, params, policy, points, baseline.within(hours))
         firm_here = np.flatnonzero(firm[here])
         better = model_error.corrected(part.problem, points, measured.error, firm_here)
+        own, moved, refit = _mismatch(part.problem, better, params, binding, firm_here, measured)
         for name, whole in offsets.items():
             whole[hours] = getattr(better, name)
-        own, shift[hours] = _mismatch(part.problem, better, params, binding, firm_here, measured)
+            fresh = getattr(better, name) - getattr(part.problem, name)
+            # Untouched pages of these large arrays take no memory.
+            change = np.where(refit, fresh, moved if name == "row_offset" else 0)
+            shift[name][hours[change.any(axis=1)]] = change[change.any(axis=1)]
         for whole, some in zip(mismatch, own, strict=True):
             whole[hours] = some
         converged = bool(measured.converged[: len(binding.hour)].all())
@@ -103,10 +108,15 @@ def _mismatch(
     binding: Points,
     firm: np.ndarray,
     measured: Measured,
-) -> tuple[Mismatch, np.ndarray]:
-    """The mismatches, and the shift. `measured` starts with `binding`, and ends with the span."""
-    understated = measured.error[np.arange(len(binding.hour)), binding.row]
-    understated = understated - model_error.offsets_at(problem, binding, own_row=True)
+) -> tuple[Mismatch, np.ndarray, np.ndarray]:
+    """The mismatches; how far to move each row; and where only the `better` curve will do.
+
+    `measured` starts with `binding`, and ends with the spanning points.
+    """
+    error = measured.error[np.arange(len(binding.hour)), binding.row]
+    understated, left = (
+        error - model_error.offsets_at(each, binding, own_row=True) for each in (problem, better)
+    )
     scale, kind = _row_scales(problem, params)
     allowed, spanning = AGREEMENT[kind] * scale, model_error.spanning_points(problem, params)
     before, after = (model_error.offsets_at(each, spanning) for each in (problem, better))
@@ -132,8 +142,11 @@ def _mismatch(
     # Raising a row costs energy, so it goes no further than it must.
     shift = np.where(most > allowed, most - RAISED_TO * allowed, 0)
     shift -= model_error.room_to_centre(problem, binding, understated, allowed)
-    found = (gaps(none, every), gaps(none, firm), gaps(shift, every))
-    return Mismatch(*map(largest, found)), shift
+    shifted, refitted = gaps(shift, every), np.zeros(shift.shape)
+    np.maximum.at(refitted, binding[:2], abs(left))
+    refit = shifted > allowed
+    found = (gaps(none, every), gaps(none, firm), np.where(refit, refitted, shifted))
+    return Mismatch(*map(largest, found)), shift, refit
 
 
 def _row_scales(problem: Problem, params: Params) -> tuple[np.ndarray, np.ndarray]:

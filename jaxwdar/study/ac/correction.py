@@ -66,8 +66,8 @@ class _Solver(NamedTuple):
         found = solve(self._grouped(problem), self.params, options, warm=warm, **self.given)
         return self._by_unit(found)
 
-    def amend(self, problem: Problem, solution: Solution, shift: np.ndarray) -> Solution | None:
-        found = amended(*checked(self._grouped(problem), self.params), solution.by_zone(), shift)
+    def amend(self, problem: Problem, solution: Solution, *shift: np.ndarray) -> Solution | None:
+        found = amended(*checked(self._grouped(problem), self.params), solution.by_zone(), *shift)
         return found and self._by_unit(found)
 
     def _grouped(self, problem: Problem) -> Problem:
@@ -171,11 +171,13 @@ def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: Itera
             return Solved(case, solution, count)
 
         warm, solvable, exact = solution, this, loosened == tolerance
-        if remembered is None:
-            case = _following(case, params, warm, first=True)
+        # The controls cost a flow for every sample. They are looked at after the first two solves,
+        # which change the policy most, and then only before the correction would settle.
+        early = this.number <= 2 and not exact
+        if remembered is None or early:
+            case = _following(case, params, warm, first=remembered is None)
         found = compare(case, params, warm, remembered)
         if exact and agrees(found.mismatch.shifted) and remembered is not None:
-            # The controls cost a flow for every sample, so they are looked at again only now.
             raised = _following(case, params, warm, first=False)
             if raised is not case:
                 case, trend = raised, _Trend()
@@ -260,13 +262,11 @@ def _closed(
     """
     mismatch, shift = found.mismatch.shifted, found.shift
     for _ in range(MOST_AMENDMENTS):
-        if not (shift.any() and agrees(mismatch)):
+        if not (shift["row_offset"].any() and agrees(mismatch)):
             break
-        assert case.problem.row_offset is not None
-        case = case.replace(
-            problem=case.problem.replace(row_offset=case.problem.row_offset + shift)
-        )
-        if (mended := solver.amend(case.problem, solution, shift)) is None:
+        moved = {name: getattr(case.problem, name) + part for name, part in shift.items()}
+        case = case.replace(problem=case.problem.replace(**moved))
+        if (mended := solver.amend(case.problem, solution, *shift.values())) is None:
             break
         changed = (~np.isclose(mended.policy.p_cur0, solution.policy.p_cur0)).sum(axis=1) > 0
         solution = mended
@@ -280,7 +280,7 @@ def _closed(
             )
             if not again.converged:
                 break
-        if not (changed.any() and shift.any()) and agrees(mismatch):
+        if not (changed.any() and shift["row_offset"].any()) and agrees(mismatch):
             _log.info("The few limits that still disagreed were corrected, with no further solve")
             return case, solution, mismatch.max(axis=0)
     return None
