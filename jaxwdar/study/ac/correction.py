@@ -175,7 +175,9 @@ def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: Itera
         # which change the policy most, and then only before the correction would settle.
         early = this.number <= 2 and not exact
         if remembered is None or early:
-            case = _following(case, params, warm, first=remembered is None)
+            raised = _following(case, params, warm, first=remembered is None)
+            # A mismatch that new offsets cause is no overshoot.
+            case, trend = raised, trend if raised is case else _Trend()
         found = compare(case, params, warm, remembered)
         if exact and agrees(found.mismatch.shifted) and remembered is not None:
             raised = _following(case, params, warm, first=False)
@@ -238,7 +240,8 @@ def _next(this: Iteration, better: Problem, trend: _Trend) -> Iteration:
     if trend.overshot:
         old = {name: getattr(this, name) for name in OFFSETS}
         offsets = jax.tree.map(lambda a, b: ((a + b) / 2).astype(b.dtype), old, offsets)
-    tolerance = min(trend.latest / SHRINK, this.tolerance) if trend.latest > SHRINK else 0.0
+    # A solve that is only a little looser saves less than the further one that it needs.
+    tolerance = min(trend.latest / SHRINK, this.tolerance) if trend.latest > 2 * SHRINK else 0.0
     return this._replace(number=this.number + 1, tolerance=tolerance, **offsets)
 
 
