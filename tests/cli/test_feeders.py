@@ -149,6 +149,22 @@ def test_a_correction_cannot_make_no_worse_infeasible(run, monkeypatch):
     assert done.summary["capacity_kw"] == pytest.approx(linear, rel=0.003)
 
 
+def test_a_gross_error_that_leaves_no_solution_lowers_the_ceilings(run, monkeypatch):
+    fit, calls = model_error.corrected, []
+
+    def absurd_at_first(*args):
+        problem = fit(*args)
+        calls.append(None)
+        return problem.replace(row_offset=problem.row_offset + (len(calls) == 1))
+
+    monkeypatch.setattr(model_error, "corrected", absurd_at_first)
+    done = run("assess", resistive_line(), *PASSIVE, "--existing-violations", "no-worse")
+    assert done.summary["ac_correction"]["settled"] and "may host more" in done.err
+    linear = (1.05**2 - 1) * 12470**2 / 4e3
+    assert done.summary["capacity_kw"] == pytest.approx(correction.RETREAT * linear, rel=0.03)
+    assert done.summary["out_of_sample"]["ac"]["violation_share"] == 0
+
+
 def test_a_correction_claims_nothing_of_units_that_are_not_built(run, village):
     study = jaxwdar.load_study(village, v_max=1.005, hours="12", existing_violations="no-worse")
     case = prepare(study)

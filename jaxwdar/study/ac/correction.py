@@ -38,6 +38,7 @@ PROGRESS = 0.9
 FIRST_TOLERANCE = 20.0
 SHRINK = 4.0
 MOST_AMENDMENTS = 3
+DOUBTFUL_ITERATIONS = 5000  # or as many as all the solves before took
 RETREAT = 0.7  # of the sizes, which halves the error of a tangent
 
 _log = logging.getLogger("jaxwdar")
@@ -60,10 +61,8 @@ class _Solver(NamedTuple):
     zones: Zones | None
     given: dict[str, Any]  # further arguments of `solve`
 
-    def solve(
-        self, problem: Problem, warm: Solution | None, tolerance: float, continued: bool
-    ) -> Solution:
-        options = dataclasses.replace(self.options, tolerance=tolerance, continued=continued)
+    def solve(self, problem: Problem, warm: Solution | None, **changes: Any) -> Solution:
+        options = dataclasses.replace(self.options, **changes)
         warm = warm.by_zone() if warm and same_members(warm.zones, self.zones) else None
         found = solve(self._grouped(problem), self.params, options, warm=warm, **self.given)
         return self._by_unit(found)
@@ -155,12 +154,26 @@ def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: Itera
         model = {name: getattr(this, name) for name in OFFSETS}
         model["g_max"] = ceilings if this.g_max is None else this.g_max
         case = case.replace(problem=case.problem.replace(**model))
-        solution = solver.solve(case.problem, warm, loosened, continued=remembered is not None)
+        # The correction of a gross error may leave next to no solution, which is slow to prove.
+        gross = needs_no_pv(case) and FIRST_TOLERANCE < trend.latest < np.inf
+        doubtful = (gross or this.g_max is not None) and this is not solvable and not this.last
+        most = solver.options.max_iterations
+        patience = min(max(this.iterations, DOUBTFUL_ITERATIONS), most) if doubtful else most
+        solution = solver.solve(
+            case.problem,
+            warm,
+            tolerance=loosened,
+            continued=remembered is not None,
+            max_iterations=patience,
+        )
         count = this.iterations + int(solution.iterations)
-        if solution.status == "infeasible" and needs_no_pv(case) and this is not solvable:
+        failed = solution.status == "infeasible" or (
+            solution.status != "solved" and patience < most
+        )
+        if failed and needs_no_pv(case) and this is not solvable:
             # The fault is the correction's. A gross error is that of units which were too large;
             # after any other, the last model that had a solution stands.
-            if warm is None or last or not FIRST_TOLERANCE < trend.latest < np.inf:
+            if warm is None or last or not gross:
                 this = solvable._replace(
                     number=this.number + 1, first_mismatch=this.first_mismatch, last=True
                 )
@@ -217,7 +230,8 @@ def _retreated(power: Array) -> np.ndarray:
 def _smaller(case: Case, params: Params, solution: Solution, this: Iteration) -> Iteration:
     """The next AC iteration, with the error of this policy, and no unit larger than it has."""
     _log.info(
-        "The corrected model has no solution; trying at most %.1f kW", solution.total_capacity
+        "No solution of the corrected model was found; trying at most %.1f kW",
+        solution.total_capacity,
     )
     better = _refitted(case, params, solution, compare(case, params, solution, None))
     offsets = {name: getattr(better, name) for name in OFFSETS}
