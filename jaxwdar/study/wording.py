@@ -80,7 +80,7 @@ def zones_note(units: int, zones: int | None) -> list[str]:
 
 HELD_BACK = (
     "With more PV the AC flow is too far from the linear model for the correction to follow, so "
-    "the size ceilings were lowered until it could. The feeder may host more than this."
+    "the size ceilings were lowered. The feeder may host more than this."
 )
 
 
