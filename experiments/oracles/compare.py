@@ -1,6 +1,6 @@
 """The two rows of "What solved means" that need the exact optimum."""
 
-from experiments.oracles.explicit import capacity_span, exact
+from experiments.oracles.explicit import best_energy_at, exact
 
 ENERGY, CAPACITY = 1e-3, 3e-3
 TIE = 1e-7  # policies this close to the best energy are all optimal
@@ -18,7 +18,7 @@ def misses(solution, problem, params):
     if not abs(energy - best.energy) <= ENERGY * abs(best.energy):
         found.append(f"energy {energy:.7g} against {best.energy:.7g}")
     if not abs(capacity - best.total_capacity) <= CAPACITY * best.total_capacity:
-        low, high = capacity_span(problem, params, best.energy - TIE * abs(best.energy))
-        if not low * (1 - CAPACITY) <= capacity <= high * (1 + CAPACITY):
-            found.append(f"capacity {capacity:.7g} against {low:.7g} to {high:.7g}")
+        near = best_energy_at(problem, params, capacity / (1 + CAPACITY), capacity / (1 - CAPACITY))
+        if not near >= best.energy - TIE * abs(best.energy):
+            found.append(f"capacity {capacity:.7g} against {best.total_capacity:.7g}")
     return found

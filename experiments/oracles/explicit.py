@@ -212,15 +212,12 @@ def exact(problem, params, central=False):
     return Exact("solved", -program.value * model.base, model.capacity.value * model.base)
 
 
-def capacity_span(problem, params, energy):
-    """The least and the greatest total capacity of the policies with at least this energy."""
+def best_energy_at(problem, params, low, high):
+    """The most energy of any policy with a total capacity from `low` to `high` kW."""
     model = Model(problem, params)
-    program = model.program()
-    near = [*program.constraints, program.objective.expr <= -energy / model.base]
-    return [
-        _solve(cp.Problem(sense(cp.sum(model.capacity)), near), params.norm).value * model.base
-        for sense in (cp.Minimize, cp.Maximize)
-    ]
+    program, total = model.program(), cp.sum(model.capacity)
+    within = [*program.constraints, total >= low / model.base, total <= high / model.base]
+    return -_solve(cp.Problem(program.objective, within), params.norm).value * model.base
 
 
 def evaluate(problem, params, policy):
