@@ -27,10 +27,12 @@ class Compiled:
     """`jax.jit` of a function whose last argument is the static `Form`.
 
     It takes the quicker `CPU_OPTIONS` unless the problem is heavy, or it is part of another
-    program, whose options are its caller's to choose.
+    program, whose options are its caller's to choose. A `brief` one passes over the data only a
+    few times, and is not worth optimising at all.
     """
 
-    def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
+    def __init__(self, function: Callable[..., Any], brief: bool = False, **settings: Any) -> None:
+        self.brief = brief
         jit = partial(jax.jit, function, static_argnames="form", **settings)
         self.plain: Any = jit()
 
@@ -45,7 +47,8 @@ class Compiled:
     def _chosen(self, arguments: tuple, named: dict[str, Any]) -> Any:
         form = named["form"] if "form" in named else arguments[-1]
         plain = form.heavy or is_staging() or is_traced(arguments)
-        return self.plain if plain else self.quick(int(form.hours * form.cuts > FEW_CUTS))
+        level = not self.brief and form.hours * form.cuts > FEW_CUTS
+        return self.plain if plain else self.quick(int(level))
 
     def lower(self, *arguments: Any) -> Any:
         """Trace it for arguments of these shapes. A later call finds that done."""

@@ -1,5 +1,6 @@
 """Sharing the hours among devices and processes, with JAX's own sharding."""
 
+import gc
 import math
 import os
 from collections.abc import Callable
@@ -18,6 +19,8 @@ from jaxwdar.model.threads import cores
 from jaxwdar.solver import settings
 from jaxwdar.solver.data import HOUR_AXIS, Form
 
+YOUNG_OBJECTS = 20_000  # between two runs of Python's garbage collector
+
 
 def configure(
     cpu_devices: int | None = None,
@@ -27,7 +30,7 @@ def configure(
 ) -> int:
     """Set up this process before its first JAX computation, and return the number of devices.
 
-    It also turns on the persistent compilation cache.
+    It also turns on the persistent compilation cache, and runs the garbage collector less often.
 
     Args:
         cpu_devices: How many devices this process uses. A CPU is split into that many, by default
@@ -50,6 +53,7 @@ def configure(
             "the same coordinator (host:port) and count, above 1, and its own id from 0."
         )
     _cache_compilations()
+    _trace_quickly()
     # The factorisations are small, and the library's own threads would only spin beside XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
@@ -74,6 +78,13 @@ def _cache_compilations() -> None:
         return  # with no home to write to, every run compiles
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", settings.CACHE_FROM_SECONDS)
+
+
+def _trace_quickly() -> None:
+    """Tracing makes many short-lived objects, and records where in the source each came from."""
+    gc.freeze()
+    gc.set_threshold(max(gc.get_threshold()[0], YOUNG_OBJECTS))
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def mesh(form: Form) -> Mesh:

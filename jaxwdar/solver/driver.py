@@ -3,6 +3,7 @@
 The same loop runs on the host, between jitted rounds, or wholly inside a caller's `jit`.
 """
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -10,9 +11,11 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxwdar.model.allocation import is_possible, require_allocation
 from jaxwdar.model.arrays import in_this_layout, is_staging, is_traced, select
+from jaxwdar.model.box import as_planned
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import devices, memory, settings
@@ -22,6 +25,7 @@ from jaxwdar.solver.admm import state as states
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.admm.stopping import Limits, Loop
 from jaxwdar.solver.checkpoint import Checkpoint
+from jaxwdar.solver.coarse import head_start
 from jaxwdar.solver.compiling import Compiled, shapes_of
 from jaxwdar.solver.data import DATA_AXES, Data, Form, cast, for_iterating, prepare, vector_multiple
 from jaxwdar.solver.ending.conclusion import RUNNING, compile_ahead, conclude
@@ -31,7 +35,7 @@ from jaxwdar.solver.solution import Progress, Solution
 LOOP_AXES = Loop._make((states.HOUR_AXES, None))
 
 
-@Compiled
+@partial(Compiled, brief=True)
 def begin(problem: Problem, params: Params, warm: Solution | None, form: Form) -> tuple[Data, Loop]:
     data = for_iterating(prepare(problem, params, form), form)
     state = states.cold(data, form)
@@ -125,16 +129,24 @@ def _run_on_host(
     data, loop = begin(problem, params, warm, form)
     if options.continued and warm is not None:
         loop = loop._replace(monitor=stopping.continued(loop.monitor, warm.total_capacity))
-    if saved is not None:
-        loop = saved.read(loop) or loop
-    data = devices.spread(data, DATA_AXES, form)
+    resumed = None if saved is None else saved.read(loop)
+    cold = warm is None and resumed is None and head_start.is_worthwhile(problem)
+    loop, data = resumed or loop, devices.spread(data, DATA_AXES, form)
     while True:
-        form = form._replace(cuts=loop.state.cut_penalty.shape[1])
+        held = loop.state.cut_penalty
+        if held.dtype != form.dtype:
+            form = form._replace(dtype=held.dtype.name)
+            data = devices.spread(begin(problem, params, None, form)[0], DATA_AXES, form)
+        form = form._replace(cuts=held.shape[1])
         larger = form._replace(cuts=vector_multiple(form.cuts * settings.GROWTH))
         most = settings.MOST_CUTS * (6 * problem.n_units + problem.n_samples + 1)
         fits = larger.cuts <= most and memory.needed(problem, larger) < memory.available()
         may_grow = options.cuts is None and fits
         limits = _limits(problem, options, may_grow)
+        # A solve that lingers may be held up by rounding.
+        wider = form._replace(dtype="float64")
+        may_widen = form != wider and memory.needed(problem, wider) < memory.available()
+        until = settings.WIDEN_FROM if may_widen else math.inf
         loop = devices.spread(loop, LOOP_AXES, form)
         memory.release()
         workspace = states.workspace(data, form, devices.ones(form))
@@ -143,18 +155,41 @@ def _run_on_host(
         with ThreadPoolExecutor(1) as pool:
             given = (problem, params, shapes_of((data, loop)), limits, form, options.draft)
             ahead = pool.submit(in_this_layout(compile_ahead), *given)
-            loop = _rounds(data, loop, workspace, limits, form, progress, saved)
+            if cold:
+                planned, cold = as_planned(problem, params), False
+                loop, workspace = _with_head_start(planned, data, loop, workspace, limits, form)
+            loop = _rounds(data, loop, workspace, limits, form, until, progress, saved)[0]
         ahead.result()
         crowded = may_grow and float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
-        if not crowded:
+        if ending := bool(loop.monitor.pause) and not crowded:
             result = conclude(problem, params, data, loop, limits, form, options.draft)
             if int(result.status_code) != RUNNING:
                 return result
             del result
-        loop = devices.collect(loop, form)
+        state, monitor = devices.collect(loop, form)
         if crowded:
-            loop = loop._replace(state=states.resized(loop.state, larger.cuts))
-        loop = loop._replace(monitor=stopping.resume(loop.monitor, not crowded))
+            state = states.resized(state, larger.cuts)
+        if int(state.iteration) >= until:
+            state = cast(state, wider.dtype)
+        loop = Loop(state, stopping.resume(monitor, ending))
+
+
+def _with_head_start(
+    problem: Problem, data: Data, loop: Loop, workspace: qp.Woodbury, limits: Limits, form: Form
+) -> tuple[Loop, qp.Woodbury]:
+    """A cold loop, with its state taken from the representative hours."""
+    cold = jax.tree.map(np.array, devices.collect(loop, form))
+    steps = min(settings.COARSE_ITERATIONS, int(limits.max_iterations))
+
+    def iterate(duration: np.ndarray) -> State | None:
+        nonlocal workspace
+        hours = data.hours._replace(duration=devices.spread(jax.device_put(duration), 0, form))
+        found, workspace = _rounds(Data(hours, data.network), loop, workspace, limits, form, steps)
+        state, monitor = jax.device_get(devices.collect(found, form))
+        return None if monitor.infeasible or not np.isfinite(monitor.latest).all() else state
+
+    state = head_start.head_start(problem, form, iterate) or cold.state
+    return devices.spread(jax.device_put(cold._replace(state=state)), LOOP_AXES, form), workspace
 
 
 def _rounds(
@@ -163,15 +198,16 @@ def _rounds(
     workspace: qp.Woodbury,
     limits: Limits,
     form: Form,
-    progress: Callable[[Progress], None] | None,
-    saved: Checkpoint | None,
-) -> Loop:
-    """Rounds until the monitor asks for a pause."""
-    while not bool(loop.monitor.pause):
+    until: float,
+    progress: Callable[[Progress], None] | None = None,
+    saved: Checkpoint | None = None,
+) -> tuple[Loop, qp.Woodbury]:
+    """Rounds until the monitor asks for a pause, or else `until` that iteration."""
+    while not bool(loop.monitor.pause) and int(loop.state.iteration) < until:
         loop, workspace = advance(data, loop, workspace, limits, form)
         if progress is not None:
             iteration, *figures = jax.device_get(loop.monitor.latest).tolist()
             progress(Progress._make([int(iteration), *figures]))
         if saved is not None:
             saved.write_if_due(loop)
-    return loop
+    return loop, workspace

@@ -58,6 +58,7 @@ RESTART_SHARE = 0.3  # restart when an epoch is this share of the run …
 LONGEST_EPOCH = 400  # … or this long
 PATIENT_FROM = 2500  # iterations, after which the anchor firms and the epochs lengthen
 SINGLE_PRECISION_FROM = 0.1  # tolerances below this iterate in 64 bits
+WIDEN_FROM = 10_000  # and so does a solve that has taken this many iterations
 LEAST_HEADROOM = 0.03  # that a row is taken to have, in judging how large a unit may be
 START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
 
@@ -98,7 +99,7 @@ SPARE_CUTS = 12
 ROOMY_ELEMENTS = 2**19  # a problem this small gets a pool that no vertex can overfill
 WIDTHS = 4  # an hour's QP takes one to four quarters of its pool …
 SEVERAL_WIDTHS_FROM = 2**22  # … if hours × cuts² repays compiling each
-SLACK_ROOM = 1.5  # the width of an hour's QP, over its active and assured cuts
+SLACK_ROOM = 1.15  # the width of an hour's QP, over its active and assured cuts
 NEW_CUTS_SHARE = 1 / 4  # of the pool, in a round …
 ASSURED_SHARE = 1 / 12  # … and of those that may displace active ones
 ERROR_MARGIN = 2.0  # times the mean error of the active cuts: what a new one must pass them by
@@ -106,7 +107,8 @@ FIRST_CHOICE = 20.0  # the priority of the tail's cuts, and of those that move o
 REPEAT_CHOICE = 0.3  # the factor on it for each better cut that says much the same
 LEAST_CURTAILMENT = 1e-2  # of a unit's size, at first: an hour with more is not idle
 IDLE_ROUNDS = 3  # an hour with no risk and no active cut for this long is screened out
-CROWDED_ROUNDS = 5  # a pool that is full of active cuts for this long is enlarged …
+STALLED = 0.7  # violations that keep this share of their size over `DRIFT_ROUNDS` have stalled
+CROWDED_ROUNDS = 5  # a pool that is then full of active cuts for this long is enlarged …
 GROWTH = 1.5  # … by this factor …
 MOST_CUTS = 4  # … up to this many for each variable of the hour
 
@@ -129,8 +131,10 @@ HISTORY_GROWTH = 1.025  # … geometrically
 REPAIR_MARGIN = 0.9  # of the audit's limit
 SECANT_STEPS = 3
 
-# --- Quick mode
-QUICK_HOURS = 96
+# --- Representative hours
+COARSE_HOURS = 192  # those of the head start, …
+COARSE_ITERATIONS = 600  # … which takes this long
+QUICK_HOURS = 96  # those of a first look
 QUICK_EXTREMES = 3  # of each kind of stress
 QUICK_LOAD_STRATA = 3
 QUICK_LOAD_WEIGHT = 0.3  # against the sun, in standard deviations

@@ -6,13 +6,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from experiments import stress
 from experiments.oracles.compare import ENERGY, misses
 from experiments.oracles.explicit import evaluate, exact
 from experiments.problems import random_problem, with_awkward_parts, with_every_option
 from jaxwdar import InputError, Options, Params, solve
 from jaxwdar.model.audit import audit
 from jaxwdar.model.params import APPROACHES
+from jaxwdar.solver import settings as constants
 from jaxwdar.solver.binding import operating_points, unit_prices
+from jaxwdar.solver.coarse import head_start
 from jaxwdar.solver.ending.amending import amended, eased
 from jaxwdar.study.limits.shadow_prices import find_reliefs
 from jaxwdar.study.prepare import prepare
@@ -138,6 +141,37 @@ def test_energy_never_falls_as_a_limit_is_relaxed(name, values, seed):
     energies = np.array([solve(problem, Params(**{name: value})).energy for value in values])
     assert (np.diff(energies) > -ENERGY * energies[1:]).all()
     assert energies[-1] > energies[0]
+
+
+@pytest.fixture
+def head_starts(monkeypatch):
+    """Lets a few hours stand for the seven, and lists the states that they hand on."""
+    for name in ("COARSE_HOURS", "QUICK_EXTREMES", "QUICK_LOAD_STRATA"):
+        monkeypatch.setattr(constants, name, 1)
+    found, real = [], head_start.head_start
+    monkeypatch.setattr(head_start, "head_start", lambda *a: found.append(real(*a)) or found[-1])
+    return found
+
+
+@pytest.mark.parametrize(
+    "choice", [{"approach": name} for name in APPROACHES] + [{"norm": "l2"}], ids=str
+)
+def test_a_head_start_on_a_few_hours_leads_to_the_optimum(head_starts, choice):
+    solution = check(with_awkward_parts(random_problem(1)), Params(**choice))
+    (first,) = head_starts
+    assert first.z.yearly.capacity.sum() == pytest.approx(float(solution.total_capacity), rel=0.2)
+
+
+def test_hours_with_no_solution_give_no_head_start(head_starts, problem):
+    assert solve(problem.replace(g_min=problem.g_max)).status == "infeasible"
+    assert head_starts == [None]
+
+
+def test_a_tiny_unit_that_should_take_over_from_its_neighbour():
+    """It gains next to nothing for each kW, so the solve lingers, and goes on in 64 bits."""
+    solution = check(*stress.draw("wdar", 32))
+    wide = solution.state.cut_penalty.dtype == np.float64
+    assert wide == (solution.iterations > constants.WIDEN_FROM)
 
 
 def test_a_warm_start_reaches_the_same_optimum(problem, solution):

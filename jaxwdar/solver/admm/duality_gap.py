@@ -24,15 +24,10 @@ from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 class Residuals(NamedTuple):
     capacity: Float[Array, ""]  # kW
     energy: Float[Array, ""]  # of the iterate, feasible or not
-    bound: Float[
-        Array, ""
-    ]  # on the energy of any feasible policy with up to twice these capacities
-    certificate: Float[
-        Array, ""
-    ]  # the same for any capacities; below zero, there is no such policy
+    bound: Float[Array, ""]  # on the energy of any feasible policy with capacities near these
+    certificate: Float[Array, ""]  # the same for any capacities; below zero, there is no policy
     risk: Float[Array, ""]  # the worst hour's CVaR, from above
     priced_risk: Float[Array, ""]  # the energy that all violations gain, at their multipliers
-    priced_slack: Float[Array, ""]  # and that is lost where a priced limit is not reached
     repair: Float[Array, ""]  # the energy that the polish will give up to mend the worst hours
     budget: Float[Array, ""]  # the worst unit's budget risk, over its available energy
     crowded_risk: Float[Array, ""]  # the worst CVaR among the hours whose pool is too small
@@ -81,14 +76,12 @@ def measure(
     )
     available = sunshine * jnp.maximum(capacity, SMALLEST_UNIT * capacity.mean())
 
-    def sides(excess: Array, price: Array) -> Array:
-        return jnp.maximum(jnp.stack([excess, -excess]), 0) @ price
-
     # An hour's risk falls by about the rows' headroom when all its output is curtailed.
     lost = jnp.clip((risk - aim) / penalties.headroom(context.data.network).min(), 0, 1)
     lost = (lost * context.year.duration) @ z.x.p[:, 0].sum(0)
-    priced, repair = over_hours((sides(risk, state.cut_multipliers().sum(1)), lost), form)
-    priced += sides(budget, z.duals.budget[:, 0])
+    priced = jnp.maximum(risk, 0) @ state.cut_multipliers().sum(1)
+    priced, repair = over_hours((priced, lost), form)
+    priced += jnp.maximum(budget, 0) @ z.duals.budget[:, 0]
     worst = over_hours((risk.max(), jnp.where(crowded, risk, 0).max()), form, jax.lax.pmax)
     return Residuals(
         capacity=capacity.sum(),
@@ -96,8 +89,7 @@ def measure(
         bound=bound,
         certificate=certificate,
         risk=worst[0],
-        priced_risk=priced[0],
-        priced_slack=priced[1],
+        priced_risk=priced,
         repair=repair,
         budget=divide(budget, available).max(),
         crowded_risk=worst[1],
@@ -159,7 +151,12 @@ def _dual_bounds(state: State, of_cuts: CutGradient, context: Context) -> tuple[
         return jnp.maximum(gain * low, gain * high).sum() - constant
 
     capacity, trust = z.yearly.capacity, jnp.maximum(state.scale.size, z.yearly.capacity)
-    near = most(*(jnp.clip(capacity + d, network.g_min, network.g_max) for d in (-trust, trust)))
+    low, high = (jnp.clip(capacity + d, network.g_min, network.g_max) for d in (-trust, trust))
+    near = most(low, high)
+    if network.ratio is None:
+        # Two neighbours may trade their room almost for nothing, however small one of them is.
+        further = jnp.maximum(penalties.size_alone(network) - high, 0)
+        near += jnp.maximum(-on_yearly.capacity * further, 0).max()
     factor, beyond = settings.RISK_RANGE
     return near + allowance, most(
         network.g_min, network.g_max

@@ -60,7 +60,8 @@ def one_round(
         state = _iterate(state, factorised, context)
         of_cuts = duality_gap.cut_gradient(state, factorised, form)
         measured = duality_gap.measure(state, risk[order], of_cuts, aim, context)
-        state = _at_rest(_restart(state, of_cuts, feasible, context), True, context)
+        stubborn = penalties.stubbornness(risk[order], state.cut_multipliers().sum(1), aim, form)
+        state = _at_rest(_restart(state, of_cuts, feasible, stubborn, context), True, context)
         return reordered(state, jnp.argsort(order))._replace(cuts=pool), factorised.factor, measured
 
 
@@ -96,7 +97,8 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
     """The adversary's turn: new cuts wherever a limit may be broken, and a bound on every risk."""
     (hours, network), z = data, state.z
     monitored, active = network.monitored(form), state.cut_multipliers() > 0
-    in_use = active.any(1) | _curtailing(state, hours)
+    counts = hours.duration > 0
+    in_use = (active.any(1) | _curtailing(state, hours)) & counts
 
     def bound(inputs: tuple) -> Scalar:
         x, risk, hour = inputs
@@ -115,11 +117,11 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
         separate,
         (*inputs, state.cuts, state.cut_multipliers()),
         # Every hour that will be in the QP must know its cuts' slacks.
-        (quick > 0) | in_use | state.screened_in,
+        ((quick > 0) & counts) | in_use | state.screened_in,
         cuts.Finding(state.cuts, slots, jnp.minimum(z.risk.cuts, 0), quick),
         monitored.block(hours.samples.shape[1], form.cuts),
     )
-    risk = jnp.where(hours.duration > 0, jnp.minimum(found.risk, quick), -1)
+    risk = jnp.where(counts, jnp.minimum(found.risk, quick), -1)
 
     def moved(array: Array) -> Array:
         return jnp.take_along_axis(array, found.source, 1, mode="fill", fill_value=0)
@@ -263,6 +265,7 @@ def _restart(
     state: State,
     of_cuts: duality_gap.CutGradient,
     feasible: Array,
+    stubborn: Float[Array, " hours"],
     context: Context,
 ) -> State:
     """When the epoch is long enough, anchor here and rebalance the penalties."""
@@ -283,12 +286,19 @@ def _restart(
     gradient = (of_cuts.x.p[:, :2] ** 2 + of_cuts.x.q[:, :2] ** 2).sum(1)
     gradient = divide(gradient, context.year.duration[None] ** 2)
     scale = penalties.adapt(
-        state.scale, context.data.network, z.yearly.capacity, z.duals.budget[:, 0], gradient, change
+        state.scale,
+        context.data.network,
+        z.yearly.capacity,
+        z.duals.budget[:, 0],
+        gradient,
+        change,
+        stubborn,
     )
     due = state.epoch >= jnp.minimum(
         settings.RESTART_SHARE * state.iteration, settings.LONGEST_EPOCH * state.patience
     )
-    anchor, scale, epoch = select(
-        due, (z, scale, 0 * state.epoch), (anchor, state.scale, state.epoch)
-    )
+    scale = select(due, scale, state.scale)
+    # Once the iterate is feasible, much of the duality gap is the anchor's own pull.
+    due |= feasible & (state.patience == 1)
+    anchor, epoch = select(due, (z, 0 * state.epoch), (anchor, state.epoch))
     return state._replace(anchor=anchor, scale=scale, epoch=epoch)

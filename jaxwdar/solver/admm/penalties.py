@@ -18,6 +18,8 @@ from jaxwdar.solver.admm.year import Year, pooled
 from jaxwdar.solver.data import Common, Data, Form, excess_weight, over_hours
 from jaxwdar.solver.linalg import largest_eigenvalue
 
+WEIGHTLESS = 1e-6  # an hour with no duration must not hold the capacities back
+
 
 class Scale(NamedTuple):
     """The factors of the penalty on each unit in each hour."""
@@ -27,7 +29,7 @@ class Scale(NamedTuple):
     hour: Float[Array, " hours"]  # per unit of duration
 
     def penalty(self, duration: Float[Array, " hours"]) -> Float[Array, "units hours"]:
-        weight = jnp.where(duration > 0, duration, 1)
+        weight = jnp.where(duration > 0, duration, WEIGHTLESS)
         return (self.overall / self.size)[:, None] * (self.hour * weight)[None]
 
 
@@ -157,6 +159,19 @@ def rebalance(balance: Array, feasible: Array) -> Array:
     return jnp.where(balance > 0, jnp.clip(change, 1 / settings.LARGEST_CHANGE, most), 1)
 
 
+def stubbornness(
+    risk: Float[Array, " hours"], price: Float[Array, " hours"], aim: Scalar, form: Form
+) -> Float[Array, " hours"]:
+    """How far each hour's violation stands out from the others', as a factor on its penalty.
+
+    An hour can swing for ever between two sets of cuts that do not fit its pool together. A larger
+    penalty shortens the swing.
+    """
+    usual = divide(*over_hours((jnp.maximum(risk, 0) @ price, price.sum()), form))
+    excess = divide(risk, settings.REPAIRABLE * jnp.maximum(usual, aim))
+    return jnp.clip(excess, 1, settings.LARGEST_CHANGE)
+
+
 def adapt(
     scale: Scale,
     network: Common,
@@ -164,6 +179,7 @@ def adapt(
     on_budget: Float[Array, " units"],
     squares: Float[Array, "units hours"],
     change: Scalar,
+    stubborn: Float[Array, " hours"],
 ) -> Scale:
     """The scale for the next epoch.
 
@@ -175,5 +191,5 @@ def adapt(
     return Scale(
         overall=jnp.clip(scale.overall * change, *settings.PENALTY_RANGE),
         size=jnp.where(size > 0, jnp.sqrt(scale.size * size), scale.size),
-        hour=jnp.sqrt(scale.hour * jnp.sqrt(settings.QUIET_HOUR + felt)),
+        hour=jnp.sqrt(stubborn * scale.hour * jnp.sqrt(settings.QUIET_HOUR + felt)),
     )

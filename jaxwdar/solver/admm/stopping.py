@@ -101,10 +101,7 @@ def update(
         / (settings.BUDGET_MARGIN * LIMITS["budget"] * tolerance),
     ]
     primal = monitor.strictness * jnp.stack(violations).max()
-    # Both the polished energy and the Lagrangian, which owes nothing to violations, must be near.
-    short = found.bound - found.energy
-    lagrangian = jnp.abs(short + found.priced_risk - found.priced_slack)
-    gap = jnp.maximum(short + found.repair, lagrangian) / slack
+    gap = (found.bound - found.energy + found.repair) / slack
     capacities = jnp.append(monitor.capacities[1:], found.capacity)
     drift = jnp.abs(capacities - found.capacity).max() / (settings.CAPACITY_DRIFT * capacity)
     dual = jnp.where(jnp.isfinite(drift), jnp.maximum(gap, drift), jnp.maximum(gap, 2))
@@ -112,7 +109,11 @@ def update(
     # Every feasible policy has an energy of zero or more.
     certified = found.certificate < -settings.NEGLIGIBLE * found.energy_scale - tiny
     infeasible = jnp.where(certified, monitor.infeasible + 1, 0)
-    tight = found.crowded_risk > repairable
+    # Twins can fill a pool and do no harm, so it is too small only if the violations stay.
+    before = iteration - settings.DRIFT_ROUNDS * settings.ROUND
+    earlier = Progress(*monitor.history[_history_slot(jnp.maximum(before, settings.ROUND))]).primal
+    stalled = (before > 0) & (primal > settings.STALLED * earlier)
+    tight = (found.crowded_risk > repairable) & stalled
     crowded = jnp.maximum(monitor.crowded + jnp.where(tight, 1, -1), 0)
     latest = jnp.stack([iteration.astype(jnp.float64), found.capacity, found.energy, primal, dual])
     ready = (primal <= 1) & (dual <= 1) & (iteration >= monitor.not_before)

@@ -104,7 +104,7 @@ def made_unique(
     return everywhere(data, state, x, limits.tolerance)
 
 
-@Compiled
+@partial(Compiled, brief=True)
 def written_out(
     problem: Problem, params: Params, x: Setpoints, capacity: Array, form: Form
 ) -> Policy:
@@ -116,7 +116,7 @@ def written_out(
     return polish.as_policy(x, capacity, data, form, problem)
 
 
-@Compiled
+@partial(Compiled, brief=True)
 def judged(
     problem: Problem,
     params: Params,
