@@ -13,6 +13,7 @@ from pytest import approx
 from scipy import sparse
 
 from jaxwdar.grid import PowerFlow, Tangent, operating_script, place_units, read_feeder
+from jaxwdar.grid.flow import sites as runs
 from jaxwdar.grid.flow.transfer import Blocks, SegmentSum, parts, transfer
 from jaxwdar.model.arrays import layout
 
@@ -103,6 +104,17 @@ def test_each_site_alone_agrees_with_opendss(mixed):
         engine.Circuit.SetActiveElement("line.bc")
         first = [c.element for c in mixed.conductors].index("line.bc")
         assert 60 * loading[at][first] == approx(engine.CktElement.CurrentsMagAng()[0], abs=1e-4)
+
+
+@given(st.lists(st.integers(0, 19), min_size=1, max_size=150), st.integers(0, 99))
+def test_runs_hold_every_point_once_and_no_more_ports_than_fit(site, seed):
+    random, site = np.random.default_rng(seed), np.array(site)
+    ports, kw = random.integers(1, 4, 20), random.random(len(site))
+    in_order, strongest_first = runs.in_runs(site, ports), runs.by_power(site, ports, kw)
+    for found in ([np.unique(run) for run in in_order], strongest_first):
+        assert sorted(np.concatenate(found)) == list(range(len(site)))
+        assert max(ports[np.unique(site[run])].sum() for run in found) <= runs.RUN_PORTS
+    assert (np.diff([kw[run].max() for run in strongest_first]) < 0).all()
 
 
 def test_a_site_between_like_segments_loads_only_those_before_it(read):

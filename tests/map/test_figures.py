@@ -200,6 +200,20 @@ def test_acting_taps_give_room_but_the_change_is_judged_before_they_move(snapsho
     assert 1.05 - 0.00625 < highest(0.995 * acting["c"].kw("voltage")) <= 1.05
 
 
+def test_with_acting_taps_a_violation_before_the_regulator_leaves_only_the_tolerance(snapshot):
+    text = (
+        LINE.format(r=2, x=0, amps=900, kw=-5000).replace("load.house bus1=a", "load.house bus1=b")
+        + "new transformer.reg buses=[a b] kvs=[12.47 12.47] kvas=[3e4 3e4] xhl=.01 %rs=[0 0]\n"
+        + "new regcontrol.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60\n"
+        + BASES
+    )
+    bus = snapshot(text, regulators="acting", buses="b")["b"]
+    volts = (1 + np.sqrt(1 + 4 * 5 * 2 / MW_OHMS)) / 2
+    allowed = 1e-4 * (2 * volts - 1) * 1000 * MW_OHMS / 2
+    assert bus.figures["voltage"].existing and bus.kw("voltage") == approx(allowed, rel=0.15)
+    assert bus.caps_kw[0, 12] == approx(allowed, rel=0.15)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["csiro-l", "ieee123"])
 def test_the_reference_maps(shared, name):

@@ -21,7 +21,8 @@ from jaxwdar.grid.flow.iteration import (
     TOLERANCE_PU,
     Response,
 )
-from jaxwdar.grid.flow.kernel import ChunkSite, Fleet, Model, OutputRows, PortShares
+from jaxwdar.grid.flow.kernel import Fleet, Model, OutputRows, PortShares
+from jaxwdar.grid.flow.sites import Connection
 from jaxwdar.grid.flow.switching import Switching
 from jaxwdar.grid.flow.transfer import Dense, SegmentSum, parts, real_form, solved, transfer
 from jaxwdar.grid.limits import LimitRows
@@ -32,7 +33,7 @@ SAME_DECIMALS = 8
 FEW_DEVICES = 10
 PROBES = 4
 PROBE_SEED = 0
-SITES_KEPT = 64  # the latest, whose impedances need not be solved again
+SITES_KEPT = 256  # the latest, whose impedances need not be solved again
 
 
 class Assembly:
@@ -53,6 +54,7 @@ class Assembly:
     ) -> None:
         feeder, extra = network.feeder, controls.ports.shape[0]
         self._network, self._controls, self._inverter = network, controls, inverter
+        self._for_sites = for_sites
         each = sparse.eye_array(extra, format="csr")
         self._matrix = sparse.block_diag([feeder.admittance, each], format="csr", dtype=complex)
         self._factors = splu(sparse.csc_array(self._matrix))
@@ -141,7 +143,11 @@ class Assembly:
         devices = self._controls.devices
         tiny = all(0 < device.step < FORESEEN_TOLERANCE_PU for device in devices)
         if self.model.switching is not None and (tiny or len(devices) > FEW_DEVICES):
-            single["switching"] = self.model.switching._replace(foresight=self._foresight())
+            # A site is searched up to powers at which controls hunt in most runs of points.
+            patience = self.model.switching.most_reversals // (1 + self._for_sites)
+            single["switching"] = self.model.switching._replace(
+                foresight=self._foresight(), most_reversals=patience
+            )
         return self.model._replace(**single)
 
     def _foresight(self) -> jax.Array:
@@ -156,22 +162,21 @@ class Assembly:
         volts = self._factors.solve(self._inputs[-len(across) :].T @ currents)
         return jax.device_put(parts(self._outputs["sensors"] @ volts * step))
 
-    def _site(self, bus: str, own: tuple[Port, ...], width: int, rough: bool) -> ChunkSite:
-        """A connection across the ports `own`, padded to `width` of them."""
+    def _site(self, bus: str, ports: tuple[Port, ...], rough: bool) -> Connection:
+        """A connection across these ports."""
         model = self.rough if rough else self.model
-        ports, share = _padded([own], width, (GROUND, GROUND))
         rows = self._stack(incidence(ports, len(self._network.feeder.nodes)))
         injected = rows.T.toarray().astype(complex)
         volts, adjoint = (self._factors.solve(injected, trans) for trans in "NT")
         coupling = {
-            name: Dense(real_form(outputs @ volts).astype(getattr(model, name).at_no_load.dtype))
+            name: parts((outputs @ volts).T).astype(getattr(model, name).at_no_load.dtype, "C")
             for name, outputs in self._outputs.items()
         }
-        # A port that is only padding carries no power, and may have any voltage but zero.
-        at_no_load = parts(np.where(share[0] > 0, rows @ self._no_load, 1))
-        impedance = Dense(real_form(np.hstack([(self._inputs @ adjoint).T, rows @ volts])))
-        across = Response._make((at_no_load, impedance, None))
-        return ChunkSite._make((across, coupling, share.T, self._per_volt(bus, own, width)))
+        from_inputs = real_form((self._inputs @ adjoint).T).reshape(len(ports), 2, -1)
+        per_volt = self._per_volt(bus, ports, len(ports))[:, 0]
+        return Connection(
+            parts(rows @ self._no_load), from_inputs, rows @ volts, coupling, per_volt
+        )
 
     def _stack(self, *blocks: sparse.sparray) -> sparse.csr_array:
         """Rows over the nodes, with or without the extra ones, as one matrix over them all."""

@@ -2,7 +2,7 @@
 
 With `Z` the impedance between the ports and `s` their power, the port voltages `w` solve
 `w = w₀ + Z conj(s / w)`. The ports are those of the loads and units, then those of the switching
-devices, then those of the chunk's own site, if it has one.
+devices, then those of the chunk's own sites, if it has any.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxwdar.grid.flow.curves import Inverters, Lag
 from jaxwdar.grid.flow.switching import Compensation, Setting, Switching
-from jaxwdar.grid.flow.transfer import Dense, Phasors, Transfer, squared
+from jaxwdar.grid.flow.transfer import Coupling, Phasors, Transfer, squared
 from jaxwdar.grid.linear import MAX_ITERATIONS
 
 TOLERANCE_PU = 1e-8
@@ -32,14 +32,12 @@ class Response(NamedTuple):
 
     at_no_load: Float[Array, "rows 2"]
     transfer: Transfer
-    from_site: Dense | None = None
+    from_site: Coupling | None = None
 
     def __call__(self, currents: Phasors) -> Phasors:
         currents = currents.astype(self.at_no_load.dtype)
         values = self.at_no_load[..., None] + self.transfer(currents)
-        if self.from_site is None:
-            return values
-        return values + self.from_site(currents[-self.from_site.columns :])
+        return values if self.from_site is None else values + self.from_site(currents)
 
 
 class FlowIterate(NamedTuple):
@@ -159,6 +157,16 @@ class Settled(NamedTuple):
     end_of_range: Bool[Array, "devices points"]
 
 
+class _Settling(NamedTuple):
+    now: Settled
+    compensation: Compensation
+    moved: Bool[Array, ""]
+    """Whether any device has moved since `compensation` was found."""
+    exact: Bool[Array, ""]
+    done: Bool[Array, ""]
+    trips: Int[Array, ""] | int
+
+
 def settle(
     equations: Equations,
     switching: Switching,
@@ -171,12 +179,13 @@ def settle(
     """Solve and let the controls act, in turn, until none does. If not `acting`, only solve."""
     moving = ROUGH_TOLERANCE_PU if switching.foresight is None else FORESEEN_TOLERANCE_PU
 
-    def advance(loop: tuple[Settled, Array, Array, Array]) -> tuple[Settled, Array, Array, Array]:
-        (before, setting, _), exact, _, count = loop
-        tolerance = jnp.where(exact, final_tolerance, moving)
-        solved = iterate(
-            equations, before.state, tolerance, switching.compensation(setting.position)
+    def advance(loop: _Settling) -> _Settling:
+        (before, setting, _), compensation, moved, exact, _, count = loop
+        compensation = jax.lax.cond(
+            moved, switching.compensation, lambda _: compensation, setting.position
         )
+        tolerance = jnp.where(exact, final_tolerance, moving)
+        solved = iterate(equations, before.state, tolerance, compensation)
         # A point with no solution is not tried again, at length, in every control iteration.
         volts = jnp.where(solved.converged[None, None], solved.state.volts, jnp.nan)
         solved = solved._replace(state=solved.state._replace(volts=volts))
@@ -185,9 +194,12 @@ def settle(
         acted = acted.any() & acting & (count < MAX_CONTROL_ITERATIONS)
         after = jax.tree.map(lambda new, old: jnp.where(acted, new, old), after, setting)
         setting = switching.look_ahead(setting, after, sensed, clock)
-        return Settled(solved, setting, end_of_range), exact | ~acted, exact & ~acted, count + 1
+        now = Settled(solved, setting, end_of_range)
+        return _Settling(now, compensation, acted, exact | ~acted, exact & ~acted, count + 1)
 
     start, setting = equations.start(switching), Setting.at(position)
     nothing = Settled(FixedPoint(start, start.volts, clock > 0), setting, setting.switched)
-    loop = (nothing, ~acting, jnp.array(False), jnp.array(0))
-    return jax.lax.while_loop(lambda loop: ~loop[2], advance, loop)[0]
+    unknown = jnp.zeros((*switching.impedance.shape, len(clock)), switching.impedance.dtype)
+    yes, no = jnp.array(True), jnp.array(False)
+    loop = _Settling(nothing, Compensation(unknown, switching.impedance), yes, ~acting, no, 0)
+    return jax.lax.while_loop(lambda loop: ~loop.done, advance, loop).now

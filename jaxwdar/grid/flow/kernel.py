@@ -17,7 +17,7 @@ from jaxwdar.grid.flow.iteration import (
 )
 from jaxwdar.grid.flow.results import ControlState, Extremes, Flow
 from jaxwdar.grid.flow.switching import Switching
-from jaxwdar.grid.flow.transfer import Dense, Phasors, SegmentSum, as_complex, rows_of, squared
+from jaxwdar.grid.flow.transfer import Coupling, Phasors, SegmentSum, as_complex, rows_of, squared
 from jaxwdar.grid.limits import RATING_SCALE
 from jaxwdar.model.arrays import accepted_options
 
@@ -87,13 +87,14 @@ class Model(NamedTuple):
     tolerance: Float[Array, ""]
 
 
-class ChunkSite(NamedTuple):
-    """A further connection, which one run of points has of its own."""
+class RunSites(NamedTuple):
+    """Further connections, of which each point in a run has one."""
 
     volts: Response
-    coupling: dict[str, Dense]
-    """What its currents add to each of the model's responses."""
-    share: Float[Array, "site_ports 1"]
+    coupling: dict[str, Coupling]
+    """What their currents add to each of the model's responses."""
+    share: Float[Array, "site_ports points"]
+    """Each port's share of the point's power."""
     per_volt: Float[Array, "site_ports 1"]
 
 
@@ -120,7 +121,7 @@ def compiled(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 def run(
     model: Model,
     chunk: Chunk,
-    site: ChunkSite | None,
+    site: RunSites | None,
     acting: Bool[Array, ""],
     data: PyTree,
     layout: OutputRows,
@@ -145,7 +146,8 @@ def run(
             acting,
             tolerance,
         )
-        controls = ControlState._make((setting.position, setting.hunting, end_of_range, None, None))
+        hunting = model.switching.hunting(setting)
+        controls = ControlState._make((setting.position, hunting, end_of_range, None, None))
     if equations.inverters:
         output = jnp.concatenate(
             [jnp.stack([lag.kw, lag.kvar]) for lag in solved.state.lags], axis=1
@@ -161,15 +163,15 @@ def run(
 def run_sites(
     model: Model,
     chunk: Chunk,
-    sites: ChunkSite,
+    sites: RunSites,
     acting: Bool[Array, ""],
     data: PyTree,
     layout: OutputRows,
     summary: Summary,
 ) -> PyTree:
-    """`run` for a chunk whose points are in equal runs, one for each of the stacked `sites`."""
+    """`run` for a chunk whose points are in equal runs, each with its own stacked `sites`."""
 
-    def at_site(points: Chunk, site: ChunkSite) -> PyTree:
+    def at_site(points: Chunk, site: RunSites) -> PyTree:
         coupled = {
             name: getattr(model, name)._replace(from_site=coupling)
             for name, coupling in site.coupling.items()
@@ -185,7 +187,7 @@ def run_sites(
     )
 
 
-def _equations(model: Model, chunk: Chunk, site: ChunkSite | None) -> Equations:
+def _equations(model: Model, chunk: Chunk, site: RunSites | None) -> Equations:
     p, q, load = chunk.p.T, chunk.q.T, chunk.load.T
     power, groups = model.by_load(load), []
     if site is None:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
@@ -19,6 +18,7 @@ from jaxwdar.grid.flow import kernel
 from jaxwdar.grid.flow.assembly import Assembly
 from jaxwdar.grid.flow.kernel import Chunk, Summary
 from jaxwdar.grid.flow.results import Extremes, Flow
+from jaxwdar.grid.flow.sites import RUN_POINTS, in_runs, joined, room_for
 from jaxwdar.grid.limits import LimitRows
 from jaxwdar.grid.network import Network, Unit
 from jaxwdar.model.arrays import on_accelerator, per_block
@@ -26,10 +26,6 @@ from jaxwdar.model.threads import in_threads
 
 # The fewest points in a chunk, and the most on a CPU. Each size of chunk is compiled.
 CHUNK_POINTS = (32, 1024)
-# A site's points go through the flow in runs of one of these lengths, which share its impedances.
-RUN_POINTS = (8, 32)
-SHORT_RUNS_COST = 1.3  # times as much for each point
-SITE_PORTS = 3  # sites are padded to at least this many, so that they share one program
 
 
 class PowerFlow:
@@ -127,7 +123,7 @@ class PowerFlow:
             sites: Any places on the feeder, such as `place_units(feeder, buses).units`. One may
                 be listed several times.
             p: kW at the site, broadcast to (sites, points). New load is negative.
-            q: kvar, likewise. It is quickest if each site has a multiple of 32 points in all.
+            q: kvar, likewise.
             load: (hours, loads) in kW.
             hour: Each point's row of `load`, broadcast to (sites, points). By default, every row.
             summary: A JAX function `(flow, hour, data)` that says what to keep. It gets a `Flow`
@@ -157,20 +153,29 @@ class PowerFlow:
         hourly = jax.tree.map(lambda a: np.broadcast_to(a, (len(load), a.shape[-1])), hourly)
         assembly, data = self._assembly(for_sites=True), jax.device_put(data)
         model = assembly.rough if rough else assembly.model
-        width = max(SITE_PORTS, *(len(site.ports) for site in sites))
-        order, run = _in_runs(sites, shape[1])
+        places = {site.ports: site for site in sites}
+        number, distinct = {ports: k for k, ports in enumerate(places)}, list(places.values())
+        place, ports = np.array([number[s.ports] for s in sites]), np.array([*map(len, places)])
+
+        def in_run(site: np.ndarray) -> kernel.RunSites:
+            own, member = np.unique(place[site], return_inverse=True)
+            each = [assembly.site(distinct[k].bus, distinct[k].ports, rough) for k in own]
+            return joined(each, member, room_for(ports))
 
         def solve(index: np.ndarray) -> PyTree:
             site, point = np.unravel_index(index, shape)
             chunk = jax.tree.map(lambda a: a[site, point, None], own)
             load, positions, clock = jax.tree.map(lambda a: a[chunk.hour[:, 0]], hourly)
             chunk = chunk._replace(load=load, positions=positions, clock=clock)
-            each = [assembly.site(sites[k].bus, sites[k].ports, width, rough) for k in site[::run]]
-            stacked = jax.tree.map(lambda *parts: np.stack(parts), *each)
+            runs = map(in_run, site.reshape(-1, RUN_POINTS))
+            stacked = jax.tree.map(lambda *a: np.stack(a) if a[1:] else a[0][None], *runs)
             arguments = (model, chunk, stacked, acting, data, assembly.layout, summary)
             return kernel.compiled(kernel.run_sites)(*arguments)
 
-        return _in_chunks(solve, order, shape, assembly.numbers_per_point)
+        order = in_runs(place.repeat(shape[1]), ports).ravel()
+        # Calls of every length share one program, but on an accelerator.
+        size = _chunk_points(max(len(order), CHUNK_POINTS[0] + 1), assembly.numbers_per_point)
+        return _in_chunks(solve, order, shape, size)
 
     def _at_units(
         self,
@@ -205,7 +210,10 @@ class PowerFlow:
             arguments = (model, chunk, None, acting, None, assembly.layout, summary)
             return kernel.compiled(kernel.run)(*arguments)
 
-        found = _in_chunks(solve, np.arange(math.prod(solved)), solved, assembly.numbers_per_point)
+        order = np.arange(math.prod(solved))
+        found = _in_chunks(
+            solve, order, solved, _chunk_points(len(order), assembly.numbers_per_point)
+        )
         if solved == shape:
             return found
         return jax.tree.map(lambda a: a[: math.prod(shape)].reshape(shape + a.shape[1:]), found)
@@ -240,28 +248,19 @@ class PowerFlow:
         return Chunk._make((*chunk[:4], positions, hours, None))
 
 
-def _in_runs(sites: Sequence[Unit], points: int) -> tuple[np.ndarray, int]:
-    """The flat indices of sites × points, in runs that each have one site, and the runs' length."""
-    groups = defaultdict(list)
-    for index, site in zip(np.arange(len(sites) * points).reshape(-1, points), sites, strict=True):
-        groups[site.ports].append(index)
-    short, long = RUN_POINTS
-    whole = [np.concatenate(own) for own in groups.values()]
-    padded = [sum(-(-len(own) // run) * run for own in whole) for run in RUN_POINTS]
-    run = long if padded[1] <= SHORT_RUNS_COST * padded[0] else short
-    return np.concatenate([np.pad(own, (0, -len(own) % run), "edge") for own in whole]), run
-
-
-def _in_chunks(
-    solve: Callable[[np.ndarray], PyTree], order: np.ndarray, shape: tuple[int, ...], numbers: int
-) -> PyTree:
-    """Solve the flat indices in `order` chunk by chunk, and gather the results in `shape`."""
+def _chunk_points(count: int, numbers: int) -> int:
+    """The size of a chunk, for `count` points of `numbers` each."""
     (fewest, most), room = CHUNK_POINTS, per_block(numbers)
     if on_accelerator():
         # Powers of two bound the number of sizes that are compiled.
-        size = max(min(2 ** (len(order) - 1).bit_length(), 2 ** (room.bit_length() - 1)), fewest)
-    else:
-        size = fewest if len(order) <= fewest else min(max(room // fewest, 1) * fewest, most)
+        return max(min(2 ** (count - 1).bit_length(), 2 ** (room.bit_length() - 1)), fewest)
+    return fewest if count <= fewest else min(max(room // fewest, 1) * fewest, most)
+
+
+def _in_chunks(
+    solve: Callable[[np.ndarray], PyTree], order: np.ndarray, shape: tuple[int, ...], size: int
+) -> PyTree:
+    """Solve the flat indices in `order` chunk by chunk, and gather the results in `shape`."""
     results, count = None, math.prod(shape)
     chunks = np.pad(order, (0, -len(order) % size), "edge").reshape(-1, size)
 

@@ -65,14 +65,6 @@ class Setting(NamedTuple):
         none = jnp.zeros(position.shape, int)
         return cls(position, none > 0, 0 * position, none)
 
-    @property
-    def hunting(self) -> Flags:
-        return (self.reversals >= MOST_REVERSALS // 2) & self.given_up[None]
-
-    @property
-    def given_up(self) -> Bool[Array, " points"]:
-        return (self.reversals >= MOST_REVERSALS).any(axis=0)
-
 
 class Wish(NamedTuple):
     """What each control would do, and after how many seconds. Only the soonest are carried out."""
@@ -100,6 +92,7 @@ class Switching(NamedTuple):
     capacitors: Any
     foresight: Float[Array, "sensors 2 devices"] | None = None
     """How the sensors follow the positions. With it, the controls act many times between flows."""
+    most_reversals: Int[Array, ""] | int = MOST_REVERSALS
 
     @classmethod
     def of(cls, controls: Controls, impedance: np.ndarray) -> "Switching":
@@ -121,9 +114,16 @@ class Switching(NamedTuple):
                     (np.arange(rows.max()) < rows[..., None])[..., None],
                     *map(_stacked, rules),
                     None,
+                    MOST_REVERSALS,
                 )
             )
         )
+
+    def given_up(self, setting: Setting) -> Bool[Array, " points"]:
+        return (setting.reversals >= self.most_reversals).any(axis=0)
+
+    def hunting(self, setting: Setting) -> Flags:
+        return (setting.reversals >= self.most_reversals // 2) & self.given_up(setting)[None]
 
     def admittance_change(self, position: Any) -> Any:
         """`ΔY` for each point. NumPy arrays stay NumPy's."""
@@ -185,7 +185,7 @@ class Switching(NamedTuple):
         possible = wanted & (room > POSITION_ROUNDING)
         delay = jnp.where(possible, wish.delay, jnp.inf)
         soonest = jnp.minimum(delay, wish.mode_delay).min(axis=0)
-        acting = jnp.isfinite(soonest) & ~setting.given_up & jnp.isfinite(sensed[0, 0])
+        acting = jnp.isfinite(soonest) & ~self.given_up(setting) & jnp.isfinite(sensed[0, 0])
         moves, turns = ((part == soonest[None]) & acting[None] for part in (delay, wish.mode_delay))
         direction = jnp.where(moves, jnp.sign(wish.move), setting.direction)
         moved = jnp.clip(setting.position + wish.move, self.lowest, self.highest)

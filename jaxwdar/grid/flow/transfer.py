@@ -38,16 +38,24 @@ class Dense(NamedTuple):
     def rows(self) -> int:
         return len(self.matrix) // 2
 
-    @property
-    def columns(self) -> int:
-        return self.matrix.shape[1] // 2
-
     def __call__(self, currents: Phasors) -> Phasors:
-        return _product(self.matrix, currents[: self.columns])
+        return _product(self.matrix, currents[: self.matrix.shape[1] // 2])
 
     def single(self) -> "Dense":
         """In 32 bits."""
         return Dense(self.matrix.astype(jnp.float32))
+
+
+class Coupling(NamedTuple):
+    """What the currents of the last few ports add to many rows."""
+
+    columns: Float[Array, "ports 2 rows"]
+
+    def __call__(self, currents: Phasors) -> Phasors:
+        own = currents[-len(self.columns) :]
+        turned = jnp.stack([-own[:, 1], own[:, 0]], axis=1)
+        both = jnp.stack([own, turned], axis=1)
+        return jnp.einsum("kcr,kcap->rap", self.columns, both, precision="highest")
 
 
 class SegmentSum(NamedTuple):

@@ -20,6 +20,8 @@ class CapGroups(NamedTuple):
 
     kw: Float[np.ndarray, " caps"]
     group: Int[np.ndarray, " caps"]
+    """Negative for caps that an existing violation sets while taps act. Each is what the tolerance
+    allows, unless a tap happens to help in the hour that is tried. So all get the group's least."""
 
     def anchors(self) -> Bool[np.ndarray, " caps"]:
         """In each group, the least cap, the greatest, and some evenly between."""
@@ -45,6 +47,9 @@ class CapGroups(NamedTuple):
         found = ac_kw.copy()
         for own in self._groups():
             known = own[np.isfinite(ac_kw[own])]
+            if self.group[own[0]] < 0:
+                found[own] = min(ac_kw[known].min(), self.kw[own].min())
+                continue
             if stepped and not unusual[known].all():
                 if unusual[known].any() and len(known) < len(own):
                     continue

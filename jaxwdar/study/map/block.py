@@ -1,6 +1,7 @@
 """The figures of a block of neighbouring sites, which share their flows and their rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,9 +57,10 @@ class Mapper:
             sites, ladders = [sites[k] for k in solved], [ladders[k] for k in solved]
             rows = site_rows(self._survey, ladders)
             outcomes = self._settled(sites, ladders, rows)
-            buses = map(self._capacity, sites, ladders, rows, outcomes)
-            for k, bus in zip(solved, buses, strict=True):
-                found[k] = bus
+            buses, tests = zip(*map(self._capacity, sites, ladders, outcomes), strict=True)
+            shares = self._shares(sites, rows, buses, tests)
+            for k, bus, own in zip(solved, buses, shares, strict=True):
+                found[k] = replace(bus, violation_shares=own)
         return found
 
     def _settled(
@@ -69,15 +71,17 @@ class Mapper:
         trials = Trials.joined([own for own, _ in designed])
         names = np.concatenate([own for _, own in designed])
         site = np.repeat(np.arange(len(sites)), [len(own) for _, own in designed])
-        is_cap, kind = names == "cap", np.unique(names, return_inverse=True)[1]
-        figure = np.where(is_cap, -1, site * (kind.max() + 1) + kind)
+        is_cap, count = names == "cap", len(survey.criteria)
         caps = np.flatnonzero(is_cap).reshape(len(sites), -1)
-        row = trials.number if acting else trials.value * len(survey.criteria) + trials.number
+        row = trials.number if acting else trials.value * count + trials.number
+        row = np.where(acting & trials.existing, -1 - row, row)
         groups = [CapGroups(trials.kw[own], row[own]) for own in caps]
+        kind = np.where(is_cap, row, np.unique(names, return_inverse=True)[1])
+        figure = np.unique(np.stack([site, kind]), axis=1, return_inverse=True)[1].ravel()
+        figure[is_cap & (row >= 0)] = -1
         anchor = ~is_cap
         anchor[caps] = [own.anchors() for own in groups]
-        nothing = np.zeros(len(site), bool)
-        breaks = Breaks(np.empty(len(site)), trials.number.copy(), trials.value.copy(), nothing)
+        breaks = Breaks(np.empty(len(site)), trials.number.copy(), trials.value.copy(), row < 0)
 
         def run(which: np.ndarray, kva: np.ndarray) -> None:
             if which.any():
@@ -146,8 +150,9 @@ class Mapper:
         return Figure(float(size[k]), *place, default, bool(breaks.existing[k])), k
 
     def _capacity(
-        self, site: Unit, ladder: Ladder, rows: list[SiteRow], outcome: _Outcome
-    ) -> BusCapacity:
+        self, site: Unit, ladder: Ladder, outcome: _Outcome
+    ) -> tuple[BusCapacity, dict[str, tuple]]:
+        """The bus without its held-out shares, and what `_shares` needs for them."""
         survey, (trials, names, breaks) = self._survey, outcome
         case, is_cap = survey.case, names == "cap"
         tried = {name: self._figure(outcome, name)[0] for name in survey.criteria.columns}
@@ -177,33 +182,39 @@ class Mapper:
             if sun.any() and flexible:
                 lost = float((sun * flexible - output).sum())
                 curtailed = (lost / float(flexible * sun.sum()), lost / len(sun))
-        return BusCapacity(
+        bus = BusCapacity(
             site.name,
             site.bus,
             site.connection,
             figures,
             flexible if np.isfinite(flexible) else None,
             caps.reshape(schedule.MONTHS, schedule.HOURS),
-            self._shares(site, rows, caps[self._cell], tests) if sun.size else {},
+            {},
             *curtailed,
             self._note(ladder, outcome, figures),
         )
+        return bus, tests if sun.size else {}
 
     def _shares(
-        self, site: Unit, rows: list[SiteRow], cap_kw: np.ndarray, tests: dict[str, tuple]
-    ) -> dict[str, float]:
-        """`tests` has each size, its held-out output, and the surrogate's correction."""
-        held_out = self._held_out
-        if self._survey.case.acting:
-            return {
-                name: held_out.share_in_ac(site, kw, cap_kw, size)
-                for name, (size, kw, _) in tests.items()
-            }
-        allowed = held_out.allowed_kw(joint_rows(self._survey, rows))
-        return {
-            name: float((kw / np.maximum(ratio, 1e-9) > allowed).mean())
-            for name, (_, kw, ratio) in tests.items()
-        }
+        self,
+        sites: Sequence[Unit],
+        rows: list[list[SiteRow]],
+        buses: Sequence[BusCapacity],
+        tests: Sequence[dict[str, tuple]],
+    ) -> list[dict[str, float]]:
+        """`tests` have each size, its held-out output, and the surrogate's correction."""
+        held_out, site, sampled, shares = self._held_out, [], [], []
+        for k, own in enumerate(tests):
+            if self._survey.case.acting:
+                cap_kw = np.take(np.asarray(buses[k].caps_kw), self._cell)
+                sampled += [held_out.sample(kw, cap_kw, size) for size, kw, _ in own.values()]
+                site += [k] * len(own)
+            elif own:
+                allowed = held_out.allowed_kw(joint_rows(self._survey, rows[k]))
+                over = (kw / np.maximum(ratio, 1e-9) > allowed for _, kw, ratio in own.values())
+                shares += [float(each.mean()) for each in over]
+        in_turn = iter(shares or held_out.shares_in_ac(sites, site, sampled))
+        return [{name: next(in_turn) for name in own} for own in tests]
 
     def _note(self, ladder: Ladder, outcome: _Outcome, figures: dict[str, Figure]) -> str:
         missing = [f"{name}_kw" for name in self._survey.criteria.columns if name not in figures]

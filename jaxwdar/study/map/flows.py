@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxwdar.grid import Flow, PowerFlow, Unit
-from jaxwdar.grid.flow.power_flow import CHUNK_POINTS, RUN_POINTS
+from jaxwdar.grid.flow.power_flow import CHUNK_POINTS
+from jaxwdar.grid.flow.sites import RUN_POINTS, by_power
 from jaxwdar.study.map.case import MapCase
 from jaxwdar.study.map.criteria import Parts
 
@@ -63,53 +64,54 @@ class Reader:
         point: Int[np.ndarray, " flows"],
         held: Bool[np.ndarray, " flows"],
         kva: np.ndarray | float = 0.0,
+        only_held: np.ndarray | bool = False,
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Flows with `kw` at `sites[site]`, in batches: which they are, and their readings.
 
-        The held voltages are read only where `held` asks for them. An inverter has `kva`, or `kw`
-        if that is more.
+        The held voltages are read only where `held` asks for them, and where `only_held` the taps
+        need not act at all. An inverter has `kva`, or `kw` if that is more.
         """
-        kva = np.maximum(kva, kw)
+        kva, ports = np.maximum(kva, kw), np.array([len(each.ports) for each in sites])
 
-        def read(which: np.ndarray, acting: bool) -> np.ndarray:
-            flows = _padded(which)[:, None]
-            values = self._flow.at_sites(
-                [sites[k] for k in site[flows[:, 0]]],
-                -kw[flows] if self.case.is_load else kw[flows],
-                0.0,
-                before.load,
-                point[flows],
-                summary=_values,
-                rough=True,
-                kva=None if self.case.inverter is None else kva[flows],
-                positions=before.positions if self.case.acting else None,
-                clock=before.clock,
-                acting=acting,
-            )
-            return self._joined(*(part[: len(which), 0] for part in values))
+        def batches(wanted: np.ndarray, acting: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            runs = [wanted[run] for run in by_power(site[wanted], ports, kw[wanted])]
+            step = self.batch // RUN_POINTS
+            for some in (runs[start : start + step] for start in range(0, len(runs), step)):
+                real = (np.arange(RUN_POINTS) < [[len(run)] for run in some]).ravel()
+                which = np.concatenate(some)
+                flows = which[real.cumsum() - 1, None]
+                values = self._flow.at_sites(
+                    [sites[k] for k in site[flows[:, 0]]],
+                    -kw[flows] if self.case.is_load else kw[flows],
+                    0.0,
+                    before.load,
+                    point[flows],
+                    summary=_values,
+                    rough=True,
+                    kva=None if self.case.inverter is None else kva[flows],
+                    positions=before.positions if self.case.acting else None,
+                    clock=before.clock,
+                    acting=acting,
+                )
+                readings = self._joined(*(part[:, 0] for part in values))
+                yield which, readings if real.all() else readings[real]
 
-        for which in _by_power(site, kw, -(-len(site) // self.batch)):
-            readings = read(which, acting=True)
-            if self.case.acting and (wanted := held[which]).any():
-                voltages = read(which[wanted], acting=False)[:, self.parts.voltage]
-                readings[wanted, self.parts.held_voltage] = voltages
+        held = held & self.case.acting
+        only_held = held & only_held
+        voltages: dict[int, np.ndarray] = {}
+        for which, readings in batches(np.flatnonzero(held), acting=False):
+            voltages |= dict(zip(which, readings[:, self.parts.voltage].copy(), strict=True))
+            if only_held[which].any():
+                yield which[only_held[which]], readings[only_held[which]]
+        for which, readings in batches(np.flatnonzero(~only_held), acting=True):
+            for k in np.flatnonzero(held[which]):
+                readings[k, self.parts.held_voltage] = voltages.pop(which[k])
             yield which, readings
 
     def _joined(self, *values: np.ndarray) -> np.ndarray:
         *wide, export_kw = values
         parts = [*wide, export_kw[:, None], *wide[:1] * self.case.acting]
         return np.concatenate(parts, axis=1, dtype=np.float32)
-
-
-def _by_power(site: np.ndarray, kw: np.ndarray, count: int) -> list[np.ndarray]:
-    """The flows in `count` batches. A chunk waits for its slowest flow, that of most power."""
-    order = np.lexsort((kw, site))
-    own = np.split(order, np.flatnonzero(np.diff(site[order])) + 1)
-    step = RUN_POINTS[0]
-    runs = [each[start : start + step] for each in own for start in range(0, len(each), step)]
-    runs.sort(key=lambda run: kw[run[-1]])
-    batches = np.array_split(np.arange(len(runs)), min(count, len(runs)))
-    return [np.concatenate([runs[k] for k in batch]) for batch in batches]
 
 
 def _padded(index: np.ndarray) -> np.ndarray:

@@ -1,9 +1,10 @@
 """The share of the held-out hours in which a connection breaks a limit."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxwdar.grid import Unit
 from jaxwdar.study.map.rows import SiteRow
@@ -16,6 +17,15 @@ from jaxwdar.study.map.survey import Survey
 POOL_HOURS, NEAR_HOURS, LEAST_NEAR_HOURS = 1024, 2**14, 24
 NEAR = 0.8  # of the cap
 SAMPLE_SEED = 0
+
+
+class SampledHours(NamedTuple):
+    """Some of the pool's hours, the power in each, and the share of hours that it stands for."""
+
+    point: Int[np.ndarray, " flows"]
+    kw: Float[np.ndarray, " flows"]
+    weight: Float[np.ndarray, " flows"]
+    kva: Float[np.ndarray, " flows"]
 
 
 class HeldOut:
@@ -40,26 +50,33 @@ class HeldOut:
             np.minimum(found, row.kw_at(row.effect.test, row.criterion.tolerance), out=found)
         return found
 
-    def share_in_ac(
-        self, site: Unit, kw: Float[np.ndarray, "years hours"], cap_kw: np.ndarray, kva: float
-    ) -> float:
-        """An estimate of the share of hours that are violated, or have no solution, at `kw`."""
-        survey, before, near = self._survey, self._before, kw >= NEAR * cap_kw
-        points, weights = [], []
-        most = max(NEAR_HOURS // len(survey.case.sites), LEAST_NEAR_HOURS)
+    def sample(
+        self, kw: Float[np.ndarray, "years hours"], cap_kw: np.ndarray, kva: float
+    ) -> SampledHours:
+        """The hours whose flows estimate the share that is violated at `kw`."""
+        points, weights, near = [], [], kw >= NEAR * cap_kw
+        most = max(NEAR_HOURS // len(self._survey.case.sites), LEAST_NEAR_HOURS)
         for stratum, count in ((near & (kw > 0), most), (~near & (kw > 0), most // 4)):
             points.append(own := np.flatnonzero(stratum[self._sampled])[:count])
             weights.append(np.full(len(own), stratum.mean() / max(len(own), 1)))
-        point, weight, share = np.concatenate(points), np.concatenate(weights), 0.0
-        if not len(point):
-            return share
-        power, held = kw[self._sampled][point], np.full(len(point), survey.case.study.limit_change)
-        for some, readings in survey.reader.after(
-            [site], 0 * point, power, before, point, held, kva
-        ):
+        point = np.concatenate(points)
+        return SampledHours(
+            point, kw[self._sampled][point], np.concatenate(weights), kva + 0 * point
+        )
+
+    def shares_in_ac(
+        self, sites: Sequence[Unit], site: Sequence[int], tests: Sequence[SampledHours]
+    ) -> list[float]:
+        """The share of hours that are violated, or have no solution, in each test of a `site`."""
+        if not tests:
+            return []
+        survey, before, shares = self._survey, self._before, np.zeros(len(tests))
+        point, kw, weight, kva = map(np.concatenate, zip(*tests, strict=True))
+        test = np.repeat(np.arange(len(tests)), [len(each.point) for each in tests])
+        held = np.full(len(point), survey.case.study.limit_change)
+        flows = (sites, np.array(site)[test], kw, before, point, held, kva)
+        for some, readings in survey.reader.after(*flows):
             criteria = np.full(len(some), survey.joint)
-            used, _, _ = most_used(
-                survey, readings, before.readings[point[some]], criteria, slack=1
-            )
-            share += float(weight[some] @ ~(used <= 1))
-        return share
+            used = most_used(survey, readings, before.readings[point[some]], criteria, slack=1)[0]
+            np.add.at(shares, test[some], weight[some] * ~(used <= 1))
+        return shares.tolist()

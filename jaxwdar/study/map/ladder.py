@@ -1,5 +1,6 @@
 """AC flows at rising power, at the mean load: how each value answers one connection."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,10 +8,12 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxwdar.grid import Unit
-from jaxwdar.grid.flow.power_flow import RUN_POINTS
+from jaxwdar.study.map.criteria import joint_columns
 from jaxwdar.study.map.survey import Survey
 
-RUNGS = RUN_POINTS[0]  # in one set
+FIRST_RUNGS = 8
+# The most in a further set, by whether taps act: their steps leave nothing fine to resolve.
+RUNGS = {False: 8, True: 4}
 # The search ends at this many times the thermal figure.
 CEILING = 2.1
 # The linear model sets the first rungs, from the power that fills a rating and the power that moves
@@ -21,7 +24,10 @@ LOWEST_SHARE, THERMAL_MULTIPLE, VOLTAGE_MULTIPLE = 0.25, 1.3, 4.0
 UNRATED_MULTIPLE = 10.0
 LARGEST_KW = 1e7
 MOST_GROWTH = 3.0  # in one further set of rungs
-MOST_SETS = 6
+MOST_SETS = 8
+# Once every limit is broken, the ladder goes on this much further, and until the caps are broken
+# even with this many times the greatest relief that the loads were seen to give.
+PAST_THE_LAST, RELIEF = 1.1, 2.0
 # The power at which the flow fails is found within this ratio, if a limit may come just before it.
 FAILURE_RATIO = 1.1
 
@@ -38,26 +44,42 @@ class Ladder(NamedTuple):
 
 
 def climb(survey: Survey, sites: Sequence[Unit]) -> list[Ladder]:
-    """The ladder of each site, to twice its thermal figure or to where the flow fails."""
+    """The ladder of each site, past all its limits, or else to twice its thermal figure or to
+    where the flow fails."""
     ladders = [Ladder(np.zeros(1), survey.mean.readings, own) for own in survey.per_kw(sites)]
     climbing = list(range(len(sites)))
     for _ in range(MOST_SETS):
         rungs = {k: kw for k in climbing if (kw := _next_rungs(survey, ladders[k])) is not None}
         if not (climbing := list(rungs)):
             break
-        site, kw = np.repeat(climbing, RUNGS), np.concatenate(list(rungs.values()))
-        batches = survey.reader.after(sites, site, kw, survey.mean, 0 * site, site >= 0)
+        counts = [len(kw) for kw in rungs.values()]
+        held = [_change_is_ahead(survey, ladders[k]) for k in climbing]
+        site, kw = np.repeat(climbing, counts), np.concatenate(list(rungs.values()))
         readings = np.empty((len(kw), survey.reader.size), np.float32)
-        for which, values in batches:
+        flows = (sites, site, kw, survey.mean, 0 * site, np.repeat(held, counts))
+        for which, values in survey.reader.after(*flows):
             readings[which] = values
-        for k, own in zip(climbing, np.split(readings, len(climbing)), strict=True):
+        each = zip(climbing, held, np.split(readings, np.cumsum(counts)[:-1]), strict=True)
+        for k, is_held, own in each:
             ladder, solved = ladders[k], int(np.cumprod(np.isfinite(own.sum(axis=1))).sum())
+            if not is_held:
+                part = survey.reader.parts.held_voltage
+                first, last = ladder.readings[[0, -1], part]
+                own[:, part] = first + np.outer(rungs[k] / ladder.kw[-1], last - first)
             ladders[k] = ladder._replace(
                 kw=np.append(ladder.kw, rungs[k][:solved]),
                 readings=np.vstack([ladder.readings, own[:solved]]),
                 fails_at=np.append(rungs[k], ladder.fails_at)[solved],
             )
     return ladders
+
+
+def _change_is_ahead(survey: Survey, ladder: Ladder) -> bool:
+    """Whether the held voltages still matter. With acting taps they take flows of their own."""
+    if not survey.case.acting:
+        return True
+    first, last = ladder.readings[[0, -1], survey.reader.parts.held_voltage]
+    return bool(abs(last - first).max() < THERMAL_MULTIPLE * (survey.case.study.max_change or 0))
 
 
 def to_circle(start: np.ndarray, per_kw: np.ndarray, radius: float) -> np.ndarray:
@@ -78,9 +100,9 @@ def _next_rungs(survey: Survey, ladder: Ladder) -> np.ndarray | None:
         thermal = min(UNRATED_MULTIPLE * rise, LARGEST_KW)
     if top == 0 and np.isinf(ladder.fails_at):
         highest = min(THERMAL_MULTIPLE * thermal, VOLTAGE_MULTIPLE * rise)
-        return np.geomspace(LOWEST_SHARE * min(thermal, rise), highest, RUNGS)
+        return np.geomspace(LOWEST_SHARE * min(thermal, rise), highest, FIRST_RUNGS)
 
-    reached = _first_breaks(survey, ladder)
+    reached, count = _first_breaks(survey, ladder), RUNGS[survey.case.acting]
     if np.isfinite(ladder.fails_at):
         # So near a collapse, more power at the site sends no more to the source.
         unseen = any(
@@ -88,20 +110,29 @@ def _next_rungs(survey: Survey, ladder: Ladder) -> np.ndarray | None:
         )
         if not unseen or ladder.fails_at <= FAILURE_RATIO * top:
             return None
-        return np.linspace(top, ladder.fails_at, RUNGS + 2)[1:-1]
+        return np.linspace(top, ladder.fails_at, count + 2)[1:-1]
     ceiling = CEILING * (thermal if unrated else max(thermal, min(reached["thermal"], top)))
     # The caps of easy hours lie above the figures at the mean load, so the ladder must too.
-    if top >= min(ceiling / FAILURE_RATIO**0.5, CEILING * max(reached.values())):
+    relieved = _first_breaks(survey, ladder, RELIEF)
+    caps = min(relieved.get(column, np.inf) for column in joint_columns(survey.case))
+    if top >= min(ceiling / FAILURE_RATIO**0.5, max(PAST_THE_LAST * max(reached.values()), caps)):
         return None
-    return np.geomspace(top, min(ceiling, MOST_GROWTH * top), RUNGS + 1)[1:]
+    # Flows are slow near a collapse, so the search does not run far past the thermal figure.
+    end = min(ceiling, MOST_GROWTH * top, THERMAL_MULTIPLE * max(thermal, top))
+    count = math.ceil(count * math.log(end / top, MOST_GROWTH) - 1e-9)
+    return np.geomspace(top, end, count + 1)[1:]
 
 
-def _first_breaks(survey: Survey, ladder: Ladder) -> dict[str, float]:
-    """Roughly the power at which each column's limit breaks at the mean load; else infinity."""
+def _first_breaks(survey: Survey, ladder: Ladder, relief: float = 0) -> dict[str, float]:
+    """Roughly the power at which each column's limit breaks; else infinity.
+
+    That is at the mean load, or with `relief` times each value's swing as further room.
+    """
     found = dict.fromkeys(survey.criteria.columns, np.inf)
     for criterion in survey.criteria:
         values = ladder.readings[:, criterion.part]
-        room = criterion.room(criterion.excess(values[0]))
+        swing = relief * (not criterion.relative) * survey.swing[criterion.part]
+        room = criterion.room(criterion.excess(values[0]) - swing)
         used = np.maximum.accumulate(((values - values[0]) * (criterion.sign / room)).max(axis=1))
         kw = float(np.interp(1, used, ladder.kw, right=np.inf))
         found[criterion.column] = min(found[criterion.column], kw)

@@ -17,7 +17,9 @@ from jaxwdar.study.study_file import load_study
 from jaxwdar.study.wording import amount, hours_text, hunting_text
 from jaxwdar.text import listed
 
-BLOCK_SITES = 32
+# Sites in a block. Its last few flows take as long as a full batch, so a large map has large ones.
+BLOCK_SITES = (32, 64)
+BLOCKS = 64
 TIMED_BLOCKS = 4
 LONG_SECONDS = 300.0
 
@@ -55,13 +57,14 @@ def map(
     if len(survey.hours):
         rank, done = {name: k for k, name in enumerate(case.buses_from_source)}, 0
         sites = sorted((site for site in case.sites if site.ports), key=lambda site: rank[site.bus])
-        blocks = [sites[start : start + BLOCK_SITES] for start in range(0, len(sites), BLOCK_SITES)]
+        size = int(np.clip(len(sites) // BLOCKS, *BLOCK_SITES))
+        blocks = [sites[start : start + size] for start in range(0, len(sites), size)]
         begun = time.perf_counter()
         with single_blas():
             for block in in_threads(Mapper(survey), blocks):
                 found |= {bus.name: bus for bus in block}
                 done += len(block)
-                if done == TIMED_BLOCKS * BLOCK_SITES:
+                if done == TIMED_BLOCKS * size:
                     _forecast(case, (time.perf_counter() - begun) * len(sites) / done)
                 if progress is not None:
                     progress(done, len(sites))

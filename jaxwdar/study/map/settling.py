@@ -13,8 +13,10 @@ from jaxwdar.study.map.survey import Survey
 from jaxwdar.study.map.trials import Trials
 
 # A Newton step is taken without another flow if it is under this share of the power. It leaves an
-# error of about a tenth of itself. The first figure is for the trials that may set a figure.
+# error of about a tenth of itself. The first is for a figure, and the second for a cap.
 FINE_STEP, COARSE_STEP = 0.003, 0.02
+# One step of a tap moves a current by about this share, and a voltage by far more of its room.
+STEPPED = 0.01
 RIVAL_RATIO = 1.05
 MOST_GROWTH = 1.5
 MOST_FLOWS = 24
@@ -83,7 +85,7 @@ def settle(
         site: Each trial's site, sorted.
         trials: The operating points.
         figure: A number for each set of trials of which only the least size matters. It is
-            negative for a cap.
+            negative for a trial that stands alone, as most caps do.
         kva: The least size of an inverter.
     """
     points, point = np.unique(np.stack([trials.hour, trials.sample]), axis=1, return_inverse=True)
@@ -93,8 +95,10 @@ def settle(
     kw, low, high = trials.kw.copy(), np.zeros(count), np.full(count, np.inf)
     found = Breaks(low.copy(), np.full(count, NO_SOLUTION), 0 * site, np.zeros(count, bool))
     last_kw, last_rise, last_row = low.copy(), np.zeros((2, count)), np.full((2, count), -1)
-    live = np.arange(count)
-    for flows in range(1, MOST_FLOWS + 1):
+    contest, tries = _Contest(figure, trials), np.zeros(count, int)
+    live, acting = contest.leaders(), survey.case.acting
+    while live.size:
+        tries[live] += 1
         own, now, each = trials.take(live), kw[live], np.arange(len(live))
         inverters = np.maximum(kva[live], now / own.sun)
         number, value, change, room = _two_rows(
@@ -114,13 +118,12 @@ def settle(
         failed = np.isnan(rise).any(axis=0)
         broken = failed | (step < 0)
         low[live], high[live] = np.where(broken, low[live], now), np.where(broken, now, high[live])
-        fine = _rivals(
-            figure[live], figure, np.fmin(estimate, ceiling[live]) / own.sun, live, kw / trials.sun
-        )
-        accuracy = np.where(fine, FINE_STEP, COARSE_STEP)
-        # The ladder's slope may be far off near a peak, so a figure needs a second flow.
-        close = ~failed & (abs(step) <= np.where(fine & ~known[first], 0, accuracy) * now)
-        narrow = high[live] <= (1 + accuracy / 3) * low[live]
+        fine, flows = figure[live] >= 0, tries[live]
+        accuracy = np.where(fine, STEPPED if acting else FINE_STEP, COARSE_STEP)
+        # A smooth ladder's slope may be far off near a peak, so a figure needs a second flow.
+        unsure = fine & ~known[first] & (not acting)
+        close = ~failed & (abs(step) <= np.where(unsure, 0, accuracy) * now)
+        narrow = high[live] <= (1 + accuracy / (1 if acting else 3)) * low[live]
         open_ended = ~broken & ~close & (now >= ceiling[live])
 
         named = close | broken
@@ -132,22 +135,52 @@ def settle(
 
         estimate = np.minimum(estimate, np.minimum(MOST_GROWTH * now, ceiling[live]))
         inside = (estimate > low[live]) & (estimate < high[live]) & ~failed
-        halve = np.isfinite(high[live]) & (~inside | (flows > NEWTON_FLOWS and flows % 2 == 1))
-        done = close | narrow | open_ended
-        kw[live] = np.where(done, found.kw[live], np.where(halve, (low + high)[live] / 2, estimate))
-        if not (live := live[~done]).size:
-            break
+        halve = np.isfinite(high[live]) & (~inside | (flows > NEWTON_FLOWS) & (flows % 2 == 1))
+        kw[live] = np.where(halve, (low + high)[live] / 2, estimate)
+        done = close | narrow | open_ended | (flows >= MOST_FLOWS)
+        contest.record(live, np.where(done, found.kw[live], high[live]))
+        live, waited = live[~done], contest.admitted(live[~done])
+        # One that is expected to break much sooner is tried there: a tap may mend it further on.
+        later = waited[RIVAL_RATIO * kw[waited] > contest.kw_to_beat(waited)]
+        kw[later], live = ceiling[later], np.union1d(live, waited)
+        kw[live] = np.minimum(kw[live], contest.kw_to_beat(live))
+        beaten = live[kw[live] <= low[live]]
+        found.kw[beaten], found.number[beaten] = np.inf, trials.number[beaten]
+        live = np.setdiff1d(live, beaten)
     return found
 
 
-def _rivals(
-    own: np.ndarray, figure: np.ndarray, size: np.ndarray, live: np.ndarray, sizes: np.ndarray
-) -> np.ndarray:
-    """Which live trials are near the least size of their figure."""
-    sizes[live] = np.where(size > 0, size, sizes[live])
-    least = np.full(figure.max() + 2, np.inf)
-    np.minimum.at(least, figure, sizes)
-    return (own >= 0) & (sizes[live] <= RIVAL_RATIO * least[own])
+class _Contest:
+    """Of a figure's trials only the least size matters.
+
+    The one with the least estimate is settled first. The others are then tried at its size, and
+    most need no further flow.
+    """
+
+    def __init__(self, figure: Int[np.ndarray, " trials"], trials: Trials) -> None:
+        self._figure, self._sun, self._waiting = figure, trials.sun, figure >= 0
+        self._least = np.full(figure.max() + 2, np.inf)  # the last is for those that stand alone
+        order = np.argsort(trials.kw / trials.sun, kind="stable")
+        self._waiting[order[np.unique(figure[order], return_index=True)[1]]] = False
+
+    def leaders(self) -> np.ndarray:
+        """The trials that start at once."""
+        return np.flatnonzero(~self._waiting)
+
+    def record(self, which: np.ndarray, most_kw: np.ndarray) -> None:
+        """These trials allow no more than this."""
+        np.minimum.at(self._least, self._figure[which], most_kw / self._sun[which])
+        self._least[-1] = np.inf
+
+    def admitted(self, live: np.ndarray) -> np.ndarray:
+        """The trials whose turn has come, now that their leader is not among the `live`."""
+        ready = np.flatnonzero(self._waiting & ~np.isin(self._figure, self._figure[live]))
+        self._waiting[ready] = False
+        return ready
+
+    def kw_to_beat(self, which: np.ndarray) -> np.ndarray:
+        """A trial that holds at this power sets no figure."""
+        return self._least[self._figure[which]] * self._sun[which]
 
 
 def _two_rows(
@@ -163,8 +196,9 @@ def _two_rows(
     """Criterion, index, change and room (2 × trials) of the leading row and the most used one."""
     number, value = np.tile(trials.number, (2, 1)), np.tile(trials.value, (2, 1))
     change, room = np.empty((2, *number.shape))
-    held = trials.criteria & survey.criteria.bits(["change"]) > 0
-    for some, readings in survey.reader.after(sites, site, kw, before, point, held, kva):
+    bits = survey.criteria.bits(["change"])
+    flows = (sites, site, kw, before, point, trials.criteria & bits > 0, kva)
+    for some, readings in survey.reader.after(*flows, only_held=trials.criteria == bits):
         start = before.readings[point[some]]
         _, number[1, some], value[1, some] = most_used(
             survey, readings, start, trials.criteria[some]

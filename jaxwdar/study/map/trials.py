@@ -47,6 +47,8 @@ class Trials(NamedTuple):
     margin: Float[np.ndarray, " trials"]
     turned: Bool[np.ndarray, " trials"]
     """The leading row is a current that the connection reverses."""
+    existing: Bool[np.ndarray, " trials"]
+    """In the surrogate, the leading row has no room even without the connection."""
     kw: Float[np.ndarray, " trials"]
     """The surrogate's estimate of the most power."""
 
@@ -181,7 +183,9 @@ def _design(
     number, value = np.array([(row.number, row.key[0]) for row in rows])[leading].T
     zero = np.array([-row.criterion.bound if row.criterion.phasor else -np.inf for row in rows])
     turned = excess[each, sample, leading] < zero[leading]
-    found = Trials(hours, sample, tail_sun, criteria, number, value, margin, turned, kw)
+    tolerance = np.array([row.criterion.tolerance for row in rows])[leading]
+    existing = excess[each, sample, leading] + margin > -tolerance
+    found = Trials(hours, sample, tail_sun, criteria, number, value, margin, turned, existing, kw)
 
     # With one row and constant power, the margin is the same at every size.
     again = (abs(kw / tail_sun / size - 1) > SIZE_ACCURACY) & (sunny | (wanted.sum(axis=1) > 1))
