@@ -21,7 +21,7 @@ from jaxwdar.study.limits.shadow_prices import sensitivity_table
 from jaxwdar.study.settings import CURVES, MODEL_KEYS, Study
 from jaxwdar.study.volt_var.assessment import assess_curves
 from jaxwdar.study.volt_var.curves import curves_note
-from jaxwdar.study.wording import counted, zones_note
+from jaxwdar.study.wording import HELD_BACK, counted, zones_note
 from jaxwdar.study.writing import write_csv
 
 DEPTH_UNITS = {
@@ -88,6 +88,7 @@ class Point:
             row["zones"] = self.zone_count
         if self.correction is not None:
             row |= {"ac_rounds": self.correction.rounds, "ac_settled": self.correction.settled}
+            row |= {"ac_held_back": True} if self.correction.held_back else {}
         if self.replay is not None:
             row[f"{years}_energy_kwh"] = float(self.replay.energy_kwh.mean())
             row[f"{years}_curtailed_share"] = self.replay.curtailed_share
@@ -138,7 +139,9 @@ class Walk:
         )
         status, message = str(solution.status), ""
         if status == "solved":
-            self._case, self._warm = case, solution
+            # Ceilings that this point's correction had to lower may suit the next.
+            problem = case.problem.replace(g_max=self._case.problem.g_max)
+            self._case, self._warm = case.replace(problem=problem), solution
         elif status == "infeasible":
             message = infeasible_message(case, params, solution)
         else:
@@ -219,6 +222,8 @@ def walk_warnings(case: Case, points: list[Point]) -> list[str]:
             f"The AC correction did not settle at {counted(unsettled, 'point')}: judge those by "
             "their AC figures."
         )
+    if held := sum(p.correction is not None and p.correction.held_back for p in points):
+        warnings.append(f"At {counted(held, 'point')}, which the table marks: {HELD_BACK}")
     if stuck := sum(point.status == "not_converged" for point in points):
         warnings.append(
             f"The solver did not converge at {counted(stuck, 'point')}. Raise --max-iterations, "

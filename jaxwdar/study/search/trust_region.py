@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import optax
-from scipy.optimize import lsq_linear
 
 # The trust radius, the furthest that a coordinate moves: at first, and in the last step once the
 # targets have been both met and missed. A turn halves it.
@@ -130,6 +129,8 @@ def _best_move(place: np.ndarray, tangent: FirstOrder, radius: float) -> np.ndar
 
     `relu(x)²` is the least of `(x + slack)²` over `slack ≥ 0`, so this is bounded least squares.
     """
+    from scipy.optimize import lsq_linear  # slow to import, and every command imports this file
+
     targets, size = tangent.excess_slope.shape
     missed = np.sqrt(PENALTY) * np.hstack([tangent.excess_slope, np.eye(targets)])
     wanted = [
