@@ -59,7 +59,7 @@ class Benchmark:
         self._run("write", source=source, path=str(self.scratch / name), **sizes)
         return str(self.scratch / name)
 
-    def _run(self, kind: str, cache: str | None = None, **job: Any) -> Record:
+    def _run(self, kind: str, cache: str | None = None, root: Path = ROOT, **job: Any) -> Record:
         """One measurement. Its compilation cache is empty, unless a named one is used again."""
         folder = Path(tempfile.mkdtemp(dir=self.scratch))
         home = folder if cache is None else self.scratch / cache
@@ -70,7 +70,7 @@ class Benchmark:
         command = [sys.executable, "-m", "experiments.measure", job_text, str(result)]
         started = time.perf_counter()
         with open(folder / "log", "w") as log:
-            child = subprocess.Popen(command, cwd=ROOT, env=environment, stdout=log, stderr=log)
+            child = subprocess.Popen(command, cwd=root, env=environment, stdout=log, stderr=log)
         alarm = threading.Timer(self.args.patience, child.kill)
         alarm.start()
         try:
@@ -95,7 +95,12 @@ class Benchmark:
         """`jaxwdar assess` on a year: with nothing compiled, and a second time"""
         for case in self.args.cases:
             path = self._file(case)
-            yield {"problem": case, "cache": "empty"} | self._cold("command", path)
+            cold = self._cold("command", path)
+            yield {"problem": case, "cache": "empty"} | cold
+            if self.args.beside is not None:
+                other = self._run("command", root=self.args.beside.resolve(), arguments=[path])
+                share = {"ours_over_this": cold["process_s"] / other["process_s"]}
+                yield {"problem": f"{case}, other checkout", "cache": "empty"} | other | share
             if case == "ieee37":  # the other spends too little of its time compiling to tell
                 again = self._run("command", f"cache-{Path(path).name}", arguments=[path])
                 yield {"problem": case, "cache": "warm"} | again
@@ -215,6 +220,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     cases = ["ieee37", "european-lv"]
     add("--cases", nargs="+", choices=cases, default=cases, help="for years and quick")
+    add("--beside", type=Path, help="for years: another checkout of jaxwdar to time as well")
     add("--out", type=Path, default=ROOT / "experiments/out", help="folder for the results")
     add("--time-limit", type=float, default=300, help="seconds for each solve by HiGHS")
     add("--patience", type=float, default=3600, help="seconds for any one measurement")

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from experiments.paper_runs import RUNS, Run, by_beta, by_epsilon
+from experiments.paper_runs import RUNS, Run, by_beta, by_epsilon, whole_grid
 from experiments.records import Record, machine, percent_above, table
 from jaxwdar.study.assessment import SYNTHETIC
 from jaxwdar.study.case import Case
@@ -30,6 +30,7 @@ def write(case: Case, found: Record, folder: Path) -> str:
         tables = {
             "Table II: risk levels": _results(found, by_beta("wdar")),
             "Table III: Wasserstein radii": _results(found, by_epsilon("wdar")),
+            "Every pair of them": _results(found, whole_grid("wdar")),
             "Table IV: the two masters": _masters(found),
             "Table IV: the central model": _central(found),
             "Fig. 6 and 7: the other models": _results(

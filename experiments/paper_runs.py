@@ -37,7 +37,11 @@ def by_epsilon(model: str) -> list[Run]:
     return [Run(model, epsilon=epsilon) for epsilon in EPSILONS]
 
 
-def grid(model: str) -> list[Run]:
+def whole_grid(model: str) -> list[Run]:
+    return [Run(model, epsilon, beta) for epsilon in EPSILONS for beta in BETAS]
+
+
+def cross(model: str) -> list[Run]:
     """Both series, outward from the run that they share."""
     return sorted(dict.fromkeys(by_beta(model) + by_epsilon(model)), key=Run(model).distance)
 
@@ -45,10 +49,12 @@ def grid(model: str) -> list[Run]:
 # `robust` does not depend on β, and on ε only through the objective's ε·G.
 RUNS = {
     "ieee37": [
-        *grid("wdar"),
+        *sorted(
+            whole_grid("wdar"), key=lambda run: (run != Run("wdar"), Run("wdar").distance(run))
+        ),
         Run("robust"),
-        *grid("static"),
-        *grid("passive"),
+        *cross("static"),
+        *cross("passive"),
         Run("joint"),
         Run("euclidean"),
     ],

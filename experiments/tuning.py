@@ -1,6 +1,7 @@
 """Tune epsilon and beta on the IEEE 37 case, beside a grid search with the same target and years.
 
     python experiments/tuning.py [--max-violations X] [--steps N] [--only grid|tune] [--out DIR]
+                                 [--start EPSILON BETA]
 
 The grid is the paper's nine pairs, and the tuner is bounded by its corners. Each method prints a
 line of JSON for every point, then its result, which is also kept in DIR.
@@ -83,13 +84,15 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--hours", help="of the day, as for assess (default: the case's)")
     parser.add_argument("--max-violations", type=float, default=0.01)
     parser.add_argument("--steps", type=int, default=10)
+    parser.add_argument("--start", type=float, nargs=2, default=(), metavar=("EPSILON", "BETA"))
     parser.add_argument("--only", choices=methods)
     parser.add_argument("--devices", type=int)
     parser.add_argument("--out", type=Path, default=Path("experiments/out/tuning"))
     args = parser.parse_args(argv)
     devices = configure(args.devices)
     args.out.mkdir(parents=True, exist_ok=True)
-    study = jaxwdar.load_study(args.source, hours=args.hours, out=args.out / "tune")
+    start = dict(zip(GRID, args.start, strict=False))
+    study = jaxwdar.load_study(args.source, hours=args.hours, out=args.out / "tune", **start)
     bounds = {name: (min(values), max(values)) for name, values in GRID.items()}
     goal = Goal(max_violations=args.max_violations, bounds=bounds, steps=args.steps)
     for name in [args.only] if args.only else methods:
