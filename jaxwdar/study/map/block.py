@@ -138,6 +138,12 @@ class Mapper:
             numbers = [k for k, one in enumerate(survey.criteria) if one.column == name]
             own |= (names == "cap") & np.isin(breaks.number, numbers)
         size = np.where(own, breaks.kw / trials.sun, np.inf)
+        if survey.case.acting and name == "pv":
+            # A tap may mend at full sun what a little PV breaks. An hour whose dullest sample is
+            # past a break that was found there then sets the size.
+            joint = (breaks.number >= 0) & (survey.joint >> breaks.number.clip(0) & 1 > 0)
+            past = joint & ~own & (size.min() * survey.sun[trials.hour].min(axis=1) > breaks.kw)
+            size[past], own = breaks.kw[past] / survey.brightest[trials.hour[past]], own | past
         k = int(size.argmin())
         if not own[k] or breaks.number[k] < 0:
             return Figure(float(size[k])), k
