@@ -115,6 +115,7 @@ def test_the_documented_example(tmp_path):
     assert slopes.epsilon < 0 < slopes.beta and slopes.v_max > 0
 
 
+@pytest.mark.slow
 def test_jit_of_vmap_agrees_with_an_eager_loop():
     def energy(gamma):
         found = solve(PROBLEM, Params(gamma=gamma))

@@ -153,8 +153,11 @@ def head_starts(monkeypatch):
     return found
 
 
+OTHER_MODELS = [{"approach": name} for name in APPROACHES if name != "wdar"] + [{"norm": "l2"}]
+
+
 @pytest.mark.parametrize(
-    "choice", [{"approach": name} for name in APPROACHES] + [{"norm": "l2"}], ids=str
+    "choice", [{}, *(pytest.param(each, marks=pytest.mark.slow) for each in OTHER_MODELS)], ids=str
 )
 def test_a_head_start_on_a_few_hours_leads_to_the_optimum(head_starts, choice):
     solution = check(with_awkward_parts(random_problem(1)), Params(**choice))
@@ -167,6 +170,7 @@ def test_hours_with_no_solution_give_no_head_start(head_starts, problem):
     assert head_starts == [None]
 
 
+@pytest.mark.slow
 def test_a_tiny_unit_that_should_take_over_from_its_neighbour():
     """It gains next to nothing for each kW, so the solve lingers, and goes on in 64 bits."""
     solution = check(*stress.draw("wdar", 32))
