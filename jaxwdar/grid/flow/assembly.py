@@ -54,7 +54,6 @@ class Assembly:
     ) -> None:
         feeder, extra = network.feeder, controls.ports.shape[0]
         self._network, self._controls, self._inverter = network, controls, inverter
-        self._for_sites = for_sites
         each = sparse.eye_array(extra, format="csr")
         self._matrix = sparse.block_diag([feeder.admittance, each], format="csr", dtype=complex)
         self._factors = splu(sparse.csc_array(self._matrix))
@@ -143,11 +142,7 @@ class Assembly:
         devices = self._controls.devices
         tiny = all(0 < device.step < FORESEEN_TOLERANCE_PU for device in devices)
         if self.model.switching is not None and (tiny or len(devices) > FEW_DEVICES):
-            # A site is searched up to powers at which controls hunt in most runs of points.
-            patience = self.model.switching.most_reversals // (1 + self._for_sites)
-            single["switching"] = self.model.switching._replace(
-                foresight=self._foresight(), most_reversals=patience
-            )
+            single["switching"] = self.model.switching._replace(foresight=self._foresight())
         return self.model._replace(**single)
 
     def _foresight(self) -> jax.Array:

@@ -24,6 +24,7 @@ MOST_OVERSTATED = 20
 # A point whose step has not shrunk for this many iterations has no solution.
 PATIENCE = 25
 CURVES_TAKE = 3  # times as many iterations, since inverters move in short steps
+SITE_STEPS = 8
 MAX_CONTROL_ITERATIONS = 200
 
 
@@ -69,13 +70,7 @@ class Equations(NamedTuple):
         self, state: FlowIterate, compensation: Compensation | None
     ) -> tuple[Phasors, Phasors | None]:
         """The current injected at every port, and the devices' part of that."""
-        power = self.power
-        for group, lag in zip(self.inverters, state.lags, strict=True):
-            power = group.added_to(power, lag)
-        (p, q), (a, b) = power.swapaxes(0, 1), state.volts.swapaxes(0, 1)
-        currents = (
-            jnp.stack([p * a + q * b, p * b - q * a], axis=1) * (1 / (a * a + b * b))[:, None]
-        )
+        currents = _injected(self._power(state), state.volts)
         if compensation is None or state.compensation is None:
             return currents, None
         end = len(self.ports.at_no_load)
@@ -83,9 +78,30 @@ class Equations(NamedTuple):
         made_up = compensation(state.volts[own], state.compensation)
         return currents.at[own].set(made_up), made_up
 
-    def volts(self, currents: Phasors) -> Phasors:
-        volts = self.ports(currents)
-        return volts if self.site is None else jnp.concatenate([volts, self.site(currents)])
+    def volts(self, state: FlowIterate, currents: Phasors) -> Phasors:
+        """The next voltages. A site may be far larger than any load, and so far slower to settle.
+        It therefore takes several steps of its own first, against the others' currents."""
+        if self.site is None:
+            return self.ports(currents)
+        end, own = len(self.ports.at_no_load), self.site.from_site
+        assert own is not None
+        behind, power = self.site._replace(from_site=None)(currents), self._power(state)[end:]
+        settled = jax.lax.fori_loop(
+            0, SITE_STEPS, lambda _, amps: _injected(power, behind + own(amps)), currents[end:]
+        )
+        others = self.ports._replace(from_site=None)(currents) + self.ports.from_site(settled)
+        return jnp.concatenate([others, behind + own(settled)])
+
+    def _power(self, state: FlowIterate) -> Phasors:
+        power = self.power
+        for group, lag in zip(self.inverters, state.lags, strict=True):
+            power = group.added_to(power, lag)
+        return power
+
+
+def _injected(power: Phasors, volts: Phasors) -> Phasors:
+    (p, q), (a, b) = power.swapaxes(0, 1), volts.swapaxes(0, 1)
+    return jnp.stack([p * a + q * b, p * b - q * a], axis=1) * (1 / (a * a + b * b))[:, None]
 
 
 class FixedPoint(NamedTuple):
@@ -122,7 +138,7 @@ def iterate(
     def advance(loop: tuple[FlowIterate, _Progress, Array]) -> tuple[FlowIterate, _Progress, Array]:
         state, before, count = loop
         currents, made_up = equations.currents(state, compensation)
-        volts = equations.volts(currents)
+        volts = equations.volts(state, currents)
         step = (squared(volts - state.volts) * weight).max(axis=0, initial=0)
         # What is left of a geometric series is at most twice its last term times its ratio.
         ratio = step / jnp.maximum(before.step, jnp.finfo(step.dtype).tiny)

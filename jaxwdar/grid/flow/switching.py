@@ -92,7 +92,6 @@ class Switching(NamedTuple):
     capacitors: Any
     foresight: Float[Array, "sensors 2 devices"] | None = None
     """How the sensors follow the positions. With it, the controls act many times between flows."""
-    most_reversals: Int[Array, ""] | int = MOST_REVERSALS
 
     @classmethod
     def of(cls, controls: Controls, impedance: np.ndarray) -> "Switching":
@@ -114,16 +113,15 @@ class Switching(NamedTuple):
                     (np.arange(rows.max()) < rows[..., None])[..., None],
                     *map(_stacked, rules),
                     None,
-                    MOST_REVERSALS,
                 )
             )
         )
 
     def given_up(self, setting: Setting) -> Bool[Array, " points"]:
-        return (setting.reversals >= self.most_reversals).any(axis=0)
+        return (setting.reversals >= MOST_REVERSALS).any(axis=0)
 
     def hunting(self, setting: Setting) -> Flags:
-        return (setting.reversals >= self.most_reversals // 2) & self.given_up(setting)[None]
+        return (setting.reversals >= MOST_REVERSALS // 2) & self.given_up(setting)[None]
 
     def admittance_change(self, position: Any) -> Any:
         """`ΔY` for each point. NumPy arrays stay NumPy's."""

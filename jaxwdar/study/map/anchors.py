@@ -20,8 +20,9 @@ class CapGroups(NamedTuple):
 
     kw: Float[np.ndarray, " caps"]
     group: Int[np.ndarray, " caps"]
-    """Negative for caps that an existing violation sets while taps act. Each is what the tolerance
-    allows, unless a tap happens to help in the hour that is tried. So all get the group's least."""
+    existing: Bool[np.ndarray, " caps"] | bool = False
+    """An existing violation sets them while taps act. Each is what the tolerance allows, unless a
+    tap happens to help in the hour that is tried. So all of a group get its least."""
 
     def anchors(self) -> Bool[np.ndarray, " caps"]:
         """In each group, the least cap, the greatest, and some evenly between."""
@@ -47,7 +48,7 @@ class CapGroups(NamedTuple):
         found = ac_kw.copy()
         for own in self._groups():
             known = own[np.isfinite(ac_kw[own])]
-            if self.group[own[0]] < 0:
+            if np.broadcast_to(self.existing, self.kw.shape)[own[0]]:
                 found[own] = min(ac_kw[known].min(), self.kw[own].min())
                 continue
             if stepped and not unusual[known].all():
@@ -60,10 +61,19 @@ class CapGroups(NamedTuple):
             missed = (ac_kw - line)[known]
             under = np.maximum(line[own] + missed.min(), 0)
             if stepped:
-                found[own] = under
+                found[own] = np.maximum(under, min(ac_kw[known].min(), self.kw[own].min()))
             elif (abs(missed) <= FIT_ACCURACY * np.maximum(ac_kw[known], small_kw)).all():
                 found[own] = np.where(np.isnan(ac_kw[own]), under, ac_kw[own])
         return found
+
+    def lowered(self, caps_kw: np.ndarray, cap: np.ndarray, broken_kw: np.ndarray) -> np.ndarray:
+        """The caps, once hours taken at random have broken a limit at these powers.
+
+        `cap` is that of each hour. What chance has found is common, so its whole group follows.
+        """
+        share = np.ones(self.group.max() + 1)
+        np.fmin.at(share, self.group[cap], broken_kw / np.maximum(caps_kw[cap], broken_kw))
+        return caps_kw * share[self.group]
 
     def _groups(self) -> list[np.ndarray]:
         order = np.lexsort((self.kw, self.group))

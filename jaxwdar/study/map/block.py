@@ -31,6 +31,8 @@ class _Outcome(NamedTuple):
     trials: Trials
     names: np.ndarray
     breaks: Breaks
+    caps_kw: np.ndarray
+    """Of the cells that were studied. Most were not settled, but follow those that were."""
 
 
 class Mapper:
@@ -46,6 +48,7 @@ class Mapper:
         sun = case.samples.train.eta
         self._sun = np.ones_like(sun) if case.is_load else sun
         self._budget = schedule.Budget(self._sun, case.study.params)
+        self._checked = "voltage" if case.is_load else "pv"  # the figure that spot checks are for
 
     def __call__(self, sites: Sequence[Unit]) -> list[BusCapacity]:
         ladders = climb(self._survey, sites)
@@ -73,15 +76,19 @@ class Mapper:
         site = np.repeat(np.arange(len(sites)), [len(own) for _, own in designed])
         is_cap, count = names == "cap", len(survey.criteria)
         caps = np.flatnonzero(is_cap).reshape(len(sites), -1)
-        row = trials.number if acting else trials.value * count + trials.number
-        row = np.where(acting & trials.existing, -1 - row, row)
-        groups = [CapGroups(trials.kw[own], row[own]) for own in caps]
-        kind = np.where(is_cap, row, np.unique(names, return_inverse=True)[1])
+        existing = acting & trials.existing
+        row = np.where(acting, existing, trials.value) * count + trials.number
+        groups = [CapGroups(trials.kw[own], row[own], existing[own]) for own in caps]
+        aims = np.where(names == "spot", self._checked, names)
+        kind = np.where(is_cap, -1 - row, np.unique(aims, return_inverse=True)[1])
         figure = np.unique(np.stack([site, kind]), axis=1, return_inverse=True)[1].ravel()
-        figure[is_cap & (row >= 0)] = -1
+        figure[is_cap & ~existing] = -1
         anchor = ~is_cap
         anchor[caps] = [own.anchors() for own in groups]
-        breaks = Breaks(np.empty(len(site)), trials.number.copy(), trials.value.copy(), row < 0)
+        breaks = Breaks(
+            np.empty(len(site)), trials.number.copy(), trials.value.copy(), existing.copy()
+        )
+        caps_kw = trials.kw[caps]
 
         def run(which: np.ndarray, kva: np.ndarray) -> None:
             if which.any():
@@ -93,27 +100,36 @@ class Mapper:
             unusual = breaks.existing | (breaks.number < 0)
             for k in np.flatnonzero(again):
                 own, small_kw = caps[k], ladders[k].kw[1]
-                breaks.kw[own] = groups[k].corrected(breaks.kw[own], unusual[own], small_kw, acting)
+                caps_kw[k] = groups[k].corrected(breaks.kw[own], unusual[own], small_kw, acting)
 
-        def sizes(kw: np.ndarray) -> np.ndarray:
+        def sizes() -> np.ndarray:
             if survey.case.inverter is None:
                 return np.zeros(len(sites))
-            return np.nan_to_num([self._flexible(own)[1] for own in kw[caps]], posinf=0)
+            return np.nan_to_num([self._flexible(own)[1] for own in caps_kw], posinf=0)
 
-        again, wanted, kva = np.ones(len(sites), bool), np.ones(len(site), bool), sizes(trials.kw)
+        again, wanted, kva = np.ones(len(sites), bool), np.ones(len(site), bool), sizes()
         for _ in range(MOST_SIZINGS):
             breaks.kw[wanted] = np.nan
             run(wanted & anchor, kva)
             correct(again)
-            run(np.isnan(breaks.kw), kva)
-            correct(again)
-            before, kva = kva, sizes(breaks.kw)
+            unsettled = np.zeros(len(site), bool)
+            unsettled[caps] = np.isnan(caps_kw)
+            run(unsettled, kva)
+            correct(np.isnan(caps_kw).any(axis=1))
+            before, kva = kva, sizes()
             again = abs(kva - before) > KVA_ACCURACY * kva
             if not (wanted := is_cap & again[site]).any():
                 break
+        cell = np.searchsorted(self._cells, self._cell[survey.hours[trials.hour]])
+        failed = (names == "spot") & np.isfinite(breaks.kw) & (breaks.number >= 0)
         return [
-            _Outcome(trials.take(own), names[own], Breaks._make(part[own] for part in breaks))
-            for own in np.split(np.arange(len(site)), np.flatnonzero(np.diff(site)) + 1)
+            _Outcome(
+                trials.take(own),
+                names[own],
+                Breaks._make(part[own] for part in breaks),
+                group.lowered(kw, cell[own & failed], breaks.kw[own & failed]),
+            )
+            for own, group, kw in zip(site == np.c_[: len(sites)], groups, caps_kw, strict=True)
         ]
 
     def _by_cell(self, values: np.ndarray, otherwise: float) -> np.ndarray:
@@ -131,19 +147,13 @@ class Mapper:
 
     def _figure(self, outcome: _Outcome, name: str) -> tuple[Figure, int]:
         """The least of one figure's trials, and which that is."""
-        survey, (trials, names, breaks) = self._survey, outcome
-        own = names == name
+        survey, (trials, names, breaks, _) = self._survey, outcome
+        own = (names == name) | (names == "spot") & (name == self._checked)
         if survey.case.acting and name == "voltage":
-            # The caps have met more teeth of the taps' sawtooth than this figure's own hours.
+            # The other trials have met more teeth of the taps' sawtooth than this figure's own.
             numbers = [k for k, one in enumerate(survey.criteria) if one.column == name]
-            own |= (names == "cap") & np.isin(breaks.number, numbers)
-        size = np.where(own, breaks.kw / trials.sun, np.inf)
-        if survey.case.acting and name == "pv":
-            # A tap may mend at full sun what a little PV breaks. An hour whose dullest sample is
-            # past a break that was found there then sets the size.
-            joint = (breaks.number >= 0) & (survey.joint >> breaks.number.clip(0) & 1 > 0)
-            past = joint & ~own & (size.min() * survey.sun[trials.hour].min(axis=1) > breaks.kw)
-            size[past], own = breaks.kw[past] / survey.brightest[trials.hour[past]], own | past
+            own |= np.isin(breaks.number, numbers) & np.isfinite(breaks.kw)
+        size = np.where(own, breaks.kw / (trials.sun if name == "pv" else 1), np.inf)
         k = int(size.argmin())
         if not own[k] or breaks.number[k] < 0:
             return Figure(float(size[k])), k
@@ -159,16 +169,16 @@ class Mapper:
         self, site: Unit, ladder: Ladder, outcome: _Outcome
     ) -> tuple[BusCapacity, dict[str, tuple]]:
         """The bus without its held-out shares, and what `_shares` needs for them."""
-        survey, (trials, names, breaks) = self._survey, outcome
+        survey, (trials, names, breaks, caps_kw) = self._survey, outcome
         case, is_cap = survey.case, names == "cap"
         tried = {name: self._figure(outcome, name)[0] for name in survey.criteria.columns}
         figures = {name: figure for name, figure in tried.items() if figure.limit}
         firm = [figures[name] for name in (*joint_columns(case), "change") if name in figures]
         if firm:
             figures["firm"] = min(firm, key=lambda figure: figure.kw)
-        caps, flexible = self._flexible(breaks.kw[is_cap])
+        caps, flexible = self._flexible(caps_kw)
         # The AC flow's correction of each cap holds for the held-out hours of its cell too.
-        correction = self._by_cell((breaks.kw / trials.kw)[is_cap], 1.0)[self._cell]
+        correction = self._by_cell(caps_kw / trials.kw[is_cap], 1.0)[self._cell]
         sun, tests = self._held_out.sun, {}
         if case.is_load and firm:
             tests["firm"] = (figures["firm"].kw, sun * figures["firm"].kw, correction)

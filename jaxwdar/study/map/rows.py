@@ -23,6 +23,7 @@ COVERED = 1.005
 MOST_ROWS = 8  # of one criterion
 # A phasor counts along one of these many directions, so that neighbouring sites share their rows.
 DIRECTIONS = 32
+TAP_STEP = 0.00625  # p.u., of the usual regulator
 
 
 class SiteRow(NamedTuple):
@@ -120,6 +121,11 @@ def _candidates(
     """
     part, sign = criterion.part, criterion.sign
     values = ladder.readings[:, part]
+    if survey.case.acting and criterion.column == "voltage":
+        # In other hours the taps move at other powers. Until they do, nothing stops the rise.
+        held = ladder.readings[:, survey.reader.parts.held_voltage]
+        early = np.minimum(sign * (held - held[0]), TAP_STEP)
+        values = values[0] + sign * np.maximum(sign * (values - values[0]), early)
     peak = 0 * values[0] if criterion.relative else survey.peaks[sign][part] - sign * values[0]
     rise = (values.max(axis=0) if sign > 0 else -values.min(axis=0)) - sign * values[0]
     swing = np.maximum(peak, survey.swing[part]) if criterion.phasor else peak

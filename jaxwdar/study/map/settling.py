@@ -15,8 +15,6 @@ from jaxwdar.study.map.trials import Trials
 # A Newton step is taken without another flow if it is under this share of the power. It leaves an
 # error of about a tenth of itself. The first is for a figure, and the second for a cap.
 FINE_STEP, COARSE_STEP = 0.003, 0.02
-# One step of a tap moves a current by about this share, and a voltage by far more of its room.
-STEPPED = 0.01
 RIVAL_RATIO = 1.05
 MOST_GROWTH = 1.5
 MOST_FLOWS = 24
@@ -96,7 +94,7 @@ def settle(
     found = Breaks(low.copy(), np.full(count, NO_SOLUTION), 0 * site, np.zeros(count, bool))
     last_kw, last_rise, last_row = low.copy(), np.zeros((2, count)), np.full((2, count), -1)
     contest, tries = _Contest(figure, trials), np.zeros(count, int)
-    live, acting = contest.leaders(), survey.case.acting
+    live = contest.leaders()
     while live.size:
         tries[live] += 1
         own, now, each = trials.take(live), kw[live], np.arange(len(live))
@@ -119,11 +117,10 @@ def settle(
         broken = failed | (step < 0)
         low[live], high[live] = np.where(broken, low[live], now), np.where(broken, now, high[live])
         fine, flows = figure[live] >= 0, tries[live]
-        accuracy = np.where(fine, STEPPED if acting else FINE_STEP, COARSE_STEP)
-        # A smooth ladder's slope may be far off near a peak, so a figure needs a second flow.
-        unsure = fine & ~known[first] & (not acting)
-        close = ~failed & (abs(step) <= np.where(unsure, 0, accuracy) * now)
-        narrow = high[live] <= (1 + accuracy / (1 if acting else 3)) * low[live]
+        accuracy = np.where(fine, FINE_STEP, COARSE_STEP)
+        # The ladder's slope may be far off near a peak, so a figure needs a second flow.
+        close = ~failed & (abs(step) <= np.where(fine & ~known[first], 0, accuracy) * now)
+        narrow = high[live] <= (1 + accuracy / 3) * low[live]
         open_ended = ~broken & ~close & (now >= ceiling[live])
 
         named = close | broken

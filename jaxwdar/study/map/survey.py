@@ -1,5 +1,6 @@
 """The feeder without any connection: its AC flow in every hour, and how the loads move it."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -18,13 +19,16 @@ from jaxwdar.study.map.flows import Before, Reader
 PEAK_PROBES, RANDOM_PROBES = 16, 32
 PROBE_SEED = 0
 NOON = 12.0
+# Acting taps take the voltages far from the linear model, so the AC flow's own are kept, in 16
+# bits, unless they are more than this many.
+MOST_KEPT, KEPT_STEP_PU = 2**31, 1e-5
 
 Key = tuple[int, complex]
 """A value's index in a reading, and the direction in which it counts."""
 
 
 class LoadEffect(NamedTuple):
-    """How the loads move one row from its value at the mean load, in the linear model."""
+    """How the loads move one row from its value at the mean load."""
 
     slopes: Float[np.ndarray, " loads"]
     """For each load's nominal power."""
@@ -64,6 +68,10 @@ class Survey:
         self._peak_points = {sign: np.zeros(self.reader.size, int) for sign in (1, -1)}
         self.hunting = np.zeros(len(case.controls.devices), int)
         """The number of training points at which each device hunts."""
+        kept = (self.reader.parts.voltage.stop, len(case.samples.calendar) * self.samples)
+        self._kept = np.empty(
+            (kept[0] * (case.acting and math.prod(kept) <= MOST_KEPT), kept[1]), "h"
+        )
         solved, positions = self._flows(each)
         self.hours = np.flatnonzero(solved.all(axis=1) & np.isfinite(self.mean.readings).all())
         self.violations = self._violations()
@@ -102,8 +110,11 @@ class Survey:
         self.phasors[parts.loading] = case.network.feeder.loading @ tangent.volts
         if parts.unbalance.stop > parts.unbalance.start:
             self.phasors[parts.unbalance] = unbalance_tangent(case.network, tangent.volts)[0]
-        self.probes = self.slopes @ self._probes().T
+        hour, sample = self._probes()
+        self.probes = self.slopes @ self.causes[hour, sample].T
         """Values × probes: how far each is from its phasor at the mean load."""
+        point = self.hours[hour] * self.samples + sample
+        self.probes[: len(self._kept)] = KEPT_STEP_PU * self._kept[:, point]
         self.swing = abs(self.probes).max(axis=1)
 
     def at(self, hour: np.ndarray, sample: np.ndarray) -> Before:
@@ -121,12 +132,16 @@ class Survey:
         index, direction = map(np.array, zip(*distinct, strict=True))
         slopes = (direction.conj()[:, None] * self.slopes[index]).real.astype(np.float32)
 
-        def applied(causes: np.ndarray) -> np.ndarray:
+        def applied(slopes: np.ndarray, causes: np.ndarray) -> np.ndarray:
             flat = causes.reshape(np.prod(causes.shape[:2]), causes.shape[2])
             return (slopes @ flat.T).reshape(len(slopes), *causes.shape[:2])
 
-        train, loads = applied(self.causes), self.centre.shape[1]
-        test = [None] * len(slopes) if self._test is None else applied(self._test)
+        kept, loads = index < len(self._kept), self.centre.shape[1]
+        train = np.empty((len(index), *self.sun.shape), np.float32)
+        train[~kept] = applied(slopes[~kept], self.causes)
+        steps = self._kept[index[kept]].reshape(-1, len(self.case.samples.calendar), self.samples)
+        train[kept] = KEPT_STEP_PU * direction.real[kept, None, None] * steps[:, self.hours]
+        test = [None] * len(slopes) if self._test is None else applied(slopes, self._test)
         worst = slice(None, -len(self.tail_weights) - 1, -1)
         return {
             key: LoadEffect(own[:loads], moved, np.sort(moved)[:, worst] @ self.tail_weights, later)
@@ -134,12 +149,16 @@ class Survey:
         }
 
     def _flows(self, each: Callable[..., Iterable]) -> tuple[np.ndarray, np.ndarray]:
-        """Which training points solve, and their taps. It also fills `peaks` and their points."""
+        """Which training points solve, and their taps. It also notes what else is kept."""
         shape = (len(self.case.samples.calendar), self.samples)
         points = np.arange(np.prod(shape))
 
         def flows(some: np.ndarray) -> tuple[np.ndarray, Before]:
-            return some, self.at(*np.divmod(some, self.samples))
+            found, rows = self.at(*np.divmod(some, self.samples)), slice(len(self._kept))
+            steps = (found.readings[:, rows] - self.mean.readings[:, rows]) / KEPT_STEP_PU
+            most = np.iinfo(self._kept.dtype).max
+            self._kept[:, some[0] : some[-1] + 1] = np.fmin(steps.round(), most).clip(-most).T
+            return some, found
 
         solved = np.empty(len(points), bool)
         positions = np.empty((len(points), len(self.case.controls.devices)))
@@ -177,7 +196,8 @@ class Survey:
         found[parts.unbalance] = moved.unbalance[: len(found[parts.unbalance])]
         return found
 
-    def _probes(self) -> Float[np.ndarray, "probes causes"]:
+    def _probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The hour and the sample of each."""
         points, counts = np.unique(list(self._peak_points.values()), return_counts=True)
         hour, sample = np.divmod(
             points[np.argsort(-counts, kind="stable")[:PEAK_PROBES]], self.samples
@@ -186,4 +206,4 @@ class Survey:
         random = np.random.default_rng(PROBE_SEED).integers(
             self.causes.shape[:2], size=(RANDOM_PROBES, 2)
         )
-        return np.vstack([self.causes[nearest, sample], self.causes[tuple(random.T)]])
+        return np.append(nearest, random[:, 0]), np.append(sample, random[:, 1])

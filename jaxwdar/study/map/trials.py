@@ -19,6 +19,8 @@ from jaxwdar.study.map.survey import Survey
 
 # Hours that are settled for each figure. Acting taps make the surrogate a poorer guide to voltages.
 HOURS, HOURS_ACTING = 3, 8
+# They also get this many points at random. Where none breaks, about one hour in as many still may.
+SPOT_CHECKS, SPOT_SEED = 16, 0
 FIRST_SUNNY_HOURS = 128
 PRICES = np.linspace(0, 1, 9)  # λ, as a share of a row's slope in the sun
 # The adversary is consulted again while the size moves by more than this share.
@@ -68,7 +70,7 @@ def joint_rows(survey: Survey, rows: Sequence[SiteRow]) -> list[SiteRow]:
 def site_trials(
     survey: Survey, rows: Sequence[SiteRow], cell: Int[np.ndarray, " hours"]
 ) -> tuple[Trials, np.ndarray]:
-    """A site's trials, and the name of what each is for: a column, "cap" or "pv".
+    """A site's trials, and the name of what each is for: a column, "cap", "pv" or "spot".
 
     There is one cap for each distinct `cell`, in rising order.
     """
@@ -102,7 +104,23 @@ def site_trials(
         wanted, criteria = np.tile(joint, (len(hours), 1)), np.full(len(hours), survey.joint)
         found.append(_design(survey, rows, hours, wanted, criteria, size, sunny=True))
         names, sizes = [*names, "pv"], [*sizes, len(hours)]
+    if survey.case.acting and survey.sun.any():
+        found.append(_spot_checks(survey, top))
+        names, sizes = [*names, "spot"], [*sizes, SPOT_CHECKS]
     return Trials.joined(found), np.repeat(names, sizes)
+
+
+def _spot_checks(survey: Survey, top: float) -> Trials:
+    """Training points, chosen in proportion to their sun, for the steps of a tap that no row shows.
+
+    A tap may answer a fall in the voltage, however slight, and so worsen one that is too high.
+    """
+    rng, sun = np.random.default_rng(SPOT_SEED), survey.sun.astype(float)
+    chosen = rng.choice(sun.size, SPOT_CHECKS, p=sun.ravel() / sun.sum())
+    (hour, sample), zero = np.divmod(chosen, survey.samples), np.zeros(SPOT_CHECKS, int)
+    bits = survey.criteria.bits(["voltage"])
+    unknown = (zero, zero, 0.0 * zero, zero > 0, zero > 0)
+    return Trials._make((hour, sample, sun[hour, sample], bits + zero, *unknown, top + zero))
 
 
 def _least(values: np.ndarray, count: int) -> np.ndarray:
