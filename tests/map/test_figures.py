@@ -200,18 +200,42 @@ def test_acting_taps_give_room_but_the_change_is_judged_before_they_move(snapsho
     assert 1.05 - 0.00625 < highest(0.995 * acting["c"].kw("voltage")) <= 1.05
 
 
-def test_with_acting_taps_a_violation_before_the_regulator_leaves_only_the_tolerance(snapshot):
-    text = (
-        LINE.format(r=2, x=0, amps=900, kw=-5000).replace("load.house bus1=a", "load.house bus1=b")
+def regulated(r, x, volts, kw):
+    return (
+        LINE.format(r=r, x=x, amps=900, kw=kw).replace("load.house bus1=a", "load.house bus1=b")
         + "new transformer.reg buses=[a b] kvs=[12.47 12.47] kvas=[3e4 3e4] xhl=.01 %rs=[0 0]\n"
-        + "new regcontrol.reg transformer=reg winding=2 vreg=120 band=2 ptratio=60\n"
+        + f"new regcontrol.reg transformer=reg winding=2 vreg={volts} band=2 ptratio=60\n"
         + BASES
     )
-    bus = snapshot(text, regulators="acting", buses="b")["b"]
+
+
+def test_with_acting_taps_a_violation_before_the_regulator_leaves_only_the_tolerance(snapshot):
+    bus = snapshot(regulated(2, 0, 120, -5000), regulators="acting", buses="b")["b"]
     volts = (1 + np.sqrt(1 + 4 * 5 * 2 / MW_OHMS)) / 2
     allowed = 1e-4 * (2 * volts - 1) * 1000 * MW_OHMS / 2
     assert bus.figures["voltage"].existing and bus.kw("voltage") == approx(allowed, rel=0.15)
     assert bus.caps_kw[0, 12] == approx(allowed, rel=0.15)
+
+
+def test_a_tap_that_mends_it_at_a_higher_power_hides_no_break(snapshot):
+    # Behind the regulator the voltage is too high, and near the top of the band.
+    found = snapshot(regulated(2, 0, 126.3, -6000), regulators="acting", buses="b", watch="b")
+    tolerance_kw = 1e-4 * 1000 * MW_OHMS / 2
+    assert found["b"].figures["pv"].existing
+    assert found["b"].kw("pv") * NOON_SUN == approx(tolerance_kw, rel=0.25)
+
+
+def test_a_tap_that_answers_a_fall_is_caught_in_hours_unlike_the_mean(snapshot):
+    # Through a pure reactance PV lowers the voltage, until a step takes it over its limit.
+    settings = {"regulators": "acting", "buses": "a", "watch": "b", "load_noise": 0.3}
+    found = snapshot(regulated(0, 8, 127.5, 100).replace("kvar=0", "kvar=300"), **settings)
+    case, load = found.case, found.case.samples.train.load
+    flows, load = grid.PowerFlow(case.network, None, case.controls), load.reshape(-1, 1)
+    before = flows.at_sites(case.sites, 0, 0, load)
+    kw, taps = NOON_SUN * found["a"].kw("pv"), before.controls.positions[0]
+    after = flows.at_sites(case.sites, kw, 0, load, positions=taps)
+    assert kw > 0 and (after.v_max > np.maximum(before.v_max, 1.05) + 2e-4).mean() < 0.05
+    assert max(found["a"].violation_shares.values()) <= 0.1
 
 
 @pytest.mark.slow
@@ -221,3 +245,32 @@ def test_the_reference_maps(shared, name):
     found = jaxwdar.map(folder / f"{name}.dss", pv=sun, load_noise=0).to_frame().set_index("bus")
     reference = pd.read_csv(folder / f"{name}.csv", dtype={"bus": str}).set_index("bus").stack()
     assert [found.at[place] for place in reference.index] == approx(list(reference), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_ieee_8500_with_its_controls_acting_in_opendss_too(shared):
+    master, sun = shared / "data/feeders/ieee8500/Master.dss", shared / "field/sun/noon-60.csv"
+    found = jaxwdar.map(master, pv=sun, load_noise=0, buses="sx2879087a,l2673322")
+    case, load = found.case, found.case.samples.train.load[0, 0]
+    devices = {device.element for device in case.controls.devices}
+    fixed = [each.element not in devices for each in case.network.feeder.conductors]
+    for site in case.sites:
+        network = replace(case.network, units=(site,))
+
+        def settled(kw, network=network):
+            engine = opendss(grid.operating_script(network, [0.0], [0.0], load))
+            parts = [name for name in engine.Generators.AllNames() if name.startswith("pv1_")]
+            for each in (0, kw / len(parts)):
+                engine.Text.Commands([f"edit generator.{name} kw={each} kvar=0" for name in parts])
+                engine.Text.Commands("set controlmode=static maxcontroliter=200\nsolve")
+                voltage, volts = watched_pu(engine, network), node_volts(engine, network.feeder)
+                yield {
+                    "voltage": np.append(voltage - 1.05, 0.95 - voltage),
+                    "thermal": abs(network.feeder.loading @ volts[:-1])[fixed] - 1,
+                }
+
+        for column, tolerance in (("voltage", 1e-4), ("thermal", 2e-3)):
+            for factor in (0.95, 1.05):
+                before, after = settled(factor * found[site.name].kw(column))
+                broken = after[column] > np.maximum(before[column] + tolerance, 0)
+                assert broken.any() == (factor > 1), (site.name, column)

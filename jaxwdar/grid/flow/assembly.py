@@ -159,16 +159,16 @@ class Assembly:
 
     def _site(self, bus: str, ports: tuple[Port, ...], rough: bool) -> Connection:
         """A connection across these ports."""
-        model = self.rough if rough else self.model
+        dtype = np.float32 if rough else float
         rows = self._stack(incidence(ports, len(self._network.feeder.nodes)))
         injected = rows.T.toarray().astype(complex)
         volts, adjoint = (self._factors.solve(injected, trans) for trans in "NT")
         coupling = {
-            name: parts((outputs @ volts).T).astype(getattr(model, name).at_no_load.dtype, "C")
+            name: parts((outputs @ volts).T).astype(dtype, "C")
             for name, outputs in self._outputs.items()
         }
         from_inputs = real_form((self._inputs @ adjoint).T).reshape(len(ports), 2, -1)
-        per_volt = self._per_volt(bus, ports, len(ports))[:, 0]
+        per_volt = self._per_volt(bus, ports)
         return Connection(
             parts(rows @ self._no_load), from_inputs, rows @ volts, coupling, per_volt
         )
@@ -196,14 +196,13 @@ class Assembly:
                 blocks += [rows, sparse.csr_array((width - rows.shape[0], 1))]
         return self._stack(*blocks)
 
-    def _per_volt(self, name: str, ports: tuple[Port, ...], width: int) -> np.ndarray:
-        """Width × 1: what a new inverter's curves read for a volt across each port."""
-        feeder, found = self._network.feeder, np.zeros((width, 1))
-        if self._inverter is not None:
-            bus = feeder.buses[name]
-            bases = np.array([port_base(feeder, bus, port) for port in ports])
-            found[: len(ports), 0] = self._inverter.per_unit(bus.base_volts) / bases
-        return found
+    def _per_volt(self, name: str, ports: tuple[Port, ...]) -> np.ndarray:
+        """What a new inverter's curves read for a volt across each port."""
+        if self._inverter is None:
+            return np.zeros(len(ports))
+        feeder = self._network.feeder
+        bases = np.array([port_base(feeder, feeder.buses[name], port) for port in ports])
+        return self._inverter.per_unit(feeder.buses[name].base_volts) / bases
 
     def _fleet(
         self, inverters: list[Inverter], ports: list[tuple[Port, ...]], *columns: np.ndarray
@@ -219,8 +218,8 @@ class Assembly:
         if self._inverter is None or not units:
             return None
         ports = [unit.ports for unit in units]
-        width = max(map(len, ports))
-        per_volt = np.stack([self._per_volt(unit.bus, unit.ports, width) for unit in units])
+        each = [self._per_volt(unit.bus, unit.ports).tolist() for unit in units]
+        per_volt = np.reshape(_padded(each, max(map(len, ports)), 0.0)[0], (len(units), -1, 1))
         return self._fleet([self._inverter], ports, per_volt, np.empty(0, int), np.empty((0, 1)))
 
     def _existing(self, controls: Controls) -> Fleet | None:

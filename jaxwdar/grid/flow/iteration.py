@@ -35,10 +35,12 @@ class Response(NamedTuple):
     transfer: Transfer
     from_site: Coupling | None = None
 
-    def __call__(self, currents: Phasors) -> Phasors:
-        currents = currents.astype(self.at_no_load.dtype)
-        values = self.at_no_load[..., None] + self.transfer(currents)
-        return values if self.from_site is None else values + self.from_site(currents)
+    def __call__(self, currents: Phasors, at_sites: Phasors | None = None) -> Phasors:
+        """`at_sites` stands for the last of the `currents`."""
+        values = self.at_no_load[..., None] + self.transfer(currents.astype(self.at_no_load.dtype))
+        if self.from_site is None:
+            return values
+        return values + self.from_site(currents if at_sites is None else at_sites)
 
 
 class FlowIterate(NamedTuple):
@@ -46,6 +48,11 @@ class FlowIterate(NamedTuple):
     compensation: Phasors | None
     """The currents at the devices' ports that `volts` include."""
     lags: tuple[Lag, ...]
+
+    @property
+    def ended(self) -> Phasors:
+        """The volts, and then the compensation."""
+        return jnp.concatenate([part for part in self[:2] if part is not None])
 
 
 class Equations(NamedTuple):
@@ -61,10 +68,14 @@ class Equations(NamedTuple):
         own = jnp.concatenate([part.at_no_load for part in (self.ports, self.site) if part])
         return jnp.broadcast_to(own[..., None], self.power.shape)
 
-    def start(self, switching: Switching | None = None) -> FlowIterate:
-        volts = self.no_load
-        none = None if switching is None else jnp.zeros_like(volts[: len(switching.impedance)])
-        return FlowIterate(volts, none, tuple(group.start(volts) for group in self.inverters))
+    def start(self, switching: Switching | None = None, near: Phasors | None = None) -> FlowIterate:
+        """From no load, or from `near`: the `ended` of a flow without sites."""
+        volts, end = self.no_load, len(self.ports.at_no_load)
+        made_up = None if switching is None else jnp.zeros_like(volts[: len(switching.impedance)])
+        if near is not None:
+            volts = jnp.concatenate([near[:end], volts[end:]])
+            made_up = None if switching is None else near[end:]
+        return FlowIterate(volts, made_up, tuple(group.start(volts) for group in self.inverters))
 
     def currents(
         self, state: FlowIterate, compensation: Compensation | None
@@ -89,7 +100,7 @@ class Equations(NamedTuple):
         settled = jax.lax.fori_loop(
             0, SITE_STEPS, lambda _, amps: _injected(power, behind + own(amps)), currents[end:]
         )
-        others = self.ports._replace(from_site=None)(currents) + self.ports.from_site(settled)
+        others = self.ports(currents, settled)
         return jnp.concatenate([others, behind + own(settled)])
 
     def _power(self, state: FlowIterate) -> Phasors:
@@ -185,6 +196,7 @@ class _Settling(NamedTuple):
 
 def settle(
     equations: Equations,
+    start: FlowIterate,
     switching: Switching,
     sensors: Response,
     position: Float[Array, "devices points"],
@@ -213,7 +225,7 @@ def settle(
         now = Settled(solved, setting, end_of_range)
         return _Settling(now, compensation, acted, exact | ~acted, exact & ~acted, count + 1)
 
-    start, setting = equations.start(switching), Setting.at(position)
+    setting = Setting.at(position)
     nothing = Settled(FixedPoint(start, start.volts, clock > 0), setting, setting.switched)
     unknown = jnp.zeros((*switching.impedance.shape, len(clock)), switching.impedance.dtype)
     yes, no = jnp.array(True), jnp.array(False)

@@ -108,6 +108,7 @@ class Chunk(NamedTuple):
     positions: Float[Array, "points devices"] | None = None
     clock: Float[Array, "points 1"] | None = None
     hour: Int[Array, "points 1"] | None = None
+    start: Float[Array, "points numbers"] | None = None
 
 
 @cache
@@ -133,12 +134,16 @@ def run(
     cast = jax.tree.map(lambda a: a.astype(dtype) if a.dtype == float else a, equations[1:])
     equations = Equations(model.ports, *cast)
     tolerance = model.tolerance.astype(dtype)
+    points = len(chunk.load)
+    near = None if chunk.start is None else chunk.start.T.reshape(-1, 2, points).astype(dtype)
+    start = equations.start(model.switching, near)
     if model.switching is None:
-        solved = iterate(equations, equations.start(), tolerance)
+        solved = iterate(equations, start, tolerance)
     else:
         assert model.sensors is not None and chunk.positions is not None and chunk.clock is not None
         solved, setting, end_of_range = settle(
             equations,
+            start,
             model.switching,
             model.sensors,
             chunk.positions.T,
@@ -157,6 +162,8 @@ def run(
     flow = _outputs(model, layout, solved.currents, solved.converged)
     if model.switching is not None or equations.inverters:
         flow = flow._replace(controls=controls)
+    if summary is with_iterate:
+        flow = flow._replace(iterate=solved.state.ended.reshape(-1, points))
     return summary(flow, None if chunk.hour is None else chunk.hour[:, 0], data)
 
 
@@ -233,6 +240,11 @@ def everything(flow: Flow, hour: Any = None, data: PyTree = None) -> Flow:
     """The summary that keeps all, with the widest output in 32 bits."""
     assert flow.loading is not None
     return flow._replace(loading=flow.loading.astype(jnp.float32))
+
+
+def with_iterate(flow: Flow, hour: Any = None, data: PyTree = None) -> Flow:
+    """The summary that is also given `Flow.iterate`."""
+    return everything(flow)
 
 
 def without_loading(flow: Flow, hour: Any = None, data: PyTree = None) -> Flow:

@@ -94,6 +94,10 @@ class PowerFlow:
         summary = kernel.everything if loading else kernel.without_loading
         return self._at_units(summary, rough, p, q, load, **controls)
 
+    def with_iterate(self, p: ArrayLike, q: ArrayLike, load: ArrayLike, **controls: Any) -> Flow:
+        """A rough call that also returns `Flow.iterate`, which `at_sites` can start from."""
+        return self._at_units(kernel.with_iterate, True, p, q, load, **controls)
+
     def extremes(self, p: ArrayLike, q: ArrayLike, load: ArrayLike, **controls: Any) -> Extremes:
         """Only the worst values of each point, so that whole years take little memory.
 
@@ -116,6 +120,7 @@ class PowerFlow:
         positions: ArrayLike | None = None,
         clock: ArrayLike | None = None,
         acting: bool = True,
+        start: np.ndarray | None = None,
     ) -> Any:
         """Flows in which each site in turn is the only new connection. The network's units are off.
 
@@ -135,6 +140,7 @@ class PowerFlow:
             positions: (hours, devices), as in a call.
             clock: (hours), as in a call.
             acting: As in a call.
+            start: The `iterate` of each hour's flow without a site, which saves iterations.
 
         Returns:
             What `summary` returns, by default `Extremes`, with (sites, points) as leading axes.
@@ -144,12 +150,12 @@ class PowerFlow:
             raise ValueError(f"load must be hours × {len(self._network.feeder.loads)} loads.")
         hour = np.arange(len(load)) if hour is None else np.asarray(hour)
         given = self._checked(p, q, load, kva, positions, clock, acting)
-        own = Chunk._make((given.p, given.q, None, given.kva, None, None, hour))
+        own = Chunk._make((given.p, given.q, None, given.kva, None, None, hour, None))
         shape = np.broadcast_shapes((len(sites), 1), *(a.shape for a in jax.tree.leaves(own)))
         if len(shape) != 2 or not math.prod(shape):
             raise ValueError("p, q, kva and hour must broadcast to sites × points, not empty.")
         own = jax.tree.map(lambda a: np.broadcast_to(a, shape), own)
-        hourly = (given.load, given.positions, given.clock)
+        hourly = (given.load, given.positions, given.clock, start)
         hourly = jax.tree.map(lambda a: np.broadcast_to(a, (len(load), a.shape[-1])), hourly)
         assembly, data = self._assembly(for_sites=True), jax.device_put(data)
         model = assembly.rough if rough else assembly.model
@@ -165,8 +171,8 @@ class PowerFlow:
         def solve(index: np.ndarray) -> PyTree:
             site, point = np.unravel_index(index, shape)
             chunk = jax.tree.map(lambda a: a[site, point, None], own)
-            load, positions, clock = jax.tree.map(lambda a: a[chunk.hour[:, 0]], hourly)
-            chunk = chunk._replace(load=load, positions=positions, clock=clock)
+            load, positions, clock, start = jax.tree.map(lambda a: a[chunk.hour[:, 0]], hourly)
+            chunk = chunk._replace(load=load, positions=positions, clock=clock, start=start)
             runs = map(in_run, site.reshape(-1, RUN_POINTS))
             stacked = jax.tree.map(lambda *a: np.stack(a) if a[1:] else a[0][None], *runs)
             arguments = (model, chunk, stacked, acting, data, assembly.layout, summary)
@@ -229,7 +235,7 @@ class PowerFlow:
         acting: bool,
     ) -> Any:
         """The arguments as a `Chunk` of arrays that are not yet broadcast."""
-        controls, chunk = self._controls, Chunk._make((p, q, load, kva, None, None, None))
+        controls, chunk = self._controls, Chunk._make((p, q, load, kva, *[None] * 4))
         chunk = Chunk._make(None if part is None else np.asarray(part, float) for part in chunk)
         if (self._inverter is None) != (kva is None):
             raise InputError("Give kva, the inverters' sizes, exactly if the flow has an inverter.")
@@ -245,7 +251,7 @@ class PowerFlow:
         if timed and acting and clock is None:
             raise InputError(f"{timed[0]} is switched by time. Give clock, the hour of the day.")
         hours = np.asarray(0.0 if clock is None else clock, float)[..., None] % 24
-        return Chunk._make((*chunk[:4], positions, hours, None))
+        return Chunk._make((*chunk[:4], positions, hours, None, None))
 
 
 def _chunk_points(count: int, numbers: int) -> int:

@@ -65,6 +65,8 @@ class Flow(_TupleLike):
     unbalance: np.ndarray | None = None
     """V2/V1 at each of `Network.sequences.buses`, if it was asked for."""
     controls: ControlState | None = None
+    iterate: np.ndarray | None = None
+    """Where the iteration ended, if that was asked for. Nearby flows can `start` from it."""
 
 
 @jax.tree_util.register_dataclass

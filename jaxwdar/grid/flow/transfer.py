@@ -52,7 +52,7 @@ class Coupling(NamedTuple):
     columns: Float[Array, "ports 2 rows"]
 
     def __call__(self, currents: Phasors) -> Phasors:
-        own = currents[-len(self.columns) :]
+        own = currents[-len(self.columns) :].astype(self.columns.dtype)
         turned = jnp.stack([-own[:, 1], own[:, 0]], axis=1)
         both = jnp.stack([own, turned], axis=1)
         return jnp.einsum("kcr,kcap->rap", self.columns, both, precision="highest")

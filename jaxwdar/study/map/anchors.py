@@ -66,14 +66,19 @@ class CapGroups(NamedTuple):
                 found[own] = np.where(np.isnan(ac_kw[own]), under, ac_kw[own])
         return found
 
-    def lowered(self, caps_kw: np.ndarray, cap: np.ndarray, broken_kw: np.ndarray) -> np.ndarray:
-        """The caps, once hours taken at random have broken a limit at these powers.
+    def lowered(
+        self, caps_kw: np.ndarray, cap: np.ndarray, broken_kw: np.ndarray, by_chance: np.ndarray
+    ) -> Float[np.ndarray, " caps"]:
+        """The caps, once other hours of their cells have broken a limit at these powers.
 
-        `cap` is that of each hour. What chance has found is common, so its whole group follows.
+        `cap` is that of each hour. What was found `by_chance` is common, so its group follows.
         """
-        share = np.ones(self.group.max() + 1)
-        np.fmin.at(share, self.group[cap], broken_kw / np.maximum(caps_kw[cap], broken_kw))
-        return caps_kw * share[self.group]
+        share, own = np.ones(self.group.max() + 1), cap[by_chance]
+        over = caps_kw[own] > broken_kw[by_chance]
+        np.minimum.at(share, self.group[own[over]], broken_kw[by_chance][over] / caps_kw[own[over]])
+        found = caps_kw * share[self.group]
+        np.minimum.at(found, cap, broken_kw)
+        return found
 
     def _groups(self) -> list[np.ndarray]:
         order = np.lexsort((self.kw, self.group))

@@ -35,6 +35,15 @@ class _Outcome(NamedTuple):
     """Of the cells that were studied. Most were not settled, but follow those that were."""
 
 
+class _Test(NamedTuple):
+    """One figure in the held-out hours."""
+
+    size_kw: float
+    output_kw: np.ndarray
+    correction: np.ndarray | float
+    """The AC flow's power over the surrogate's."""
+
+
 class Mapper:
     """Maps blocks of sites. It may be called from several threads."""
 
@@ -61,7 +70,10 @@ class Mapper:
             rows = site_rows(self._survey, ladders)
             outcomes = self._settled(sites, ladders, rows)
             buses, tests = zip(*map(self._capacity, sites, ladders, outcomes), strict=True)
-            shares = self._shares(sites, rows, buses, tests)
+            if self._survey.case.acting:
+                shares = self._shares_in_ac(sites, buses, tests)
+            else:
+                shares = list(map(self._shares_by_rows, rows, tests))
             for k, bus, own in zip(solved, buses, shares, strict=True):
                 found[k] = replace(bus, violation_shares=own)
         return found
@@ -121,16 +133,14 @@ class Mapper:
             if not (wanted := is_cap & again[site]).any():
                 break
         cell = np.searchsorted(self._cells, self._cell[survey.hours[trials.hour]])
-        failed = (names == "spot") & np.isfinite(breaks.kw) & (breaks.number >= 0)
-        return [
-            _Outcome(
-                trials.take(own),
-                names[own],
-                Breaks._make(part[own] for part in breaks),
-                group.lowered(kw, cell[own & failed], breaks.kw[own & failed]),
-            )
-            for own, group, kw in zip(site == np.c_[: len(sites)], groups, caps_kw, strict=True)
-        ]
+        joint = (breaks.number >= 0) & (survey.joint >> breaks.number.clip(0) & 1 > 0)
+        broken, outcomes = acting & joint & ~is_cap & np.isfinite(breaks.kw), []
+        for k, group in enumerate(groups):
+            own, met = site == k, (site == k) & broken
+            kw = group.lowered(caps_kw[k], cell[met], breaks.kw[met], names[met] == "spot")
+            found = Breaks._make(part[own] for part in breaks)
+            outcomes.append(_Outcome(trials.take(own), names[own], found, kw))
+        return outcomes
 
     def _by_cell(self, values: np.ndarray, otherwise: float) -> np.ndarray:
         """Those of the cells that were studied, among all 288."""
@@ -167,8 +177,8 @@ class Mapper:
 
     def _capacity(
         self, site: Unit, ladder: Ladder, outcome: _Outcome
-    ) -> tuple[BusCapacity, dict[str, tuple]]:
-        """The bus without its held-out shares, and what `_shares` needs for them."""
+    ) -> tuple[BusCapacity, dict[str, _Test]]:
+        """The bus without its held-out shares, and the tests that give them."""
         survey, (trials, names, breaks, caps_kw) = self._survey, outcome
         case, is_cap = survey.case, names == "cap"
         tried = {name: self._figure(outcome, name)[0] for name in survey.criteria.columns}
@@ -181,11 +191,11 @@ class Mapper:
         correction = self._by_cell(caps_kw / trials.kw[is_cap], 1.0)[self._cell]
         sun, tests = self._held_out.sun, {}
         if case.is_load and firm:
-            tests["firm"] = (figures["firm"].kw, sun * figures["firm"].kw, correction)
+            tests["firm"] = _Test(figures["firm"].kw, sun * figures["firm"].kw, correction)
         elif not case.is_load:
             figures["pv"], k = self._figure(outcome, "pv")
             size = figures["pv"].kw
-            tests["pv"] = (size, sun * size, breaks.kw[k] / trials.kw[k])
+            tests["pv"] = _Test(size, sun * size, breaks.kw[k] / trials.kw[k])
             if flexible < size:
                 # Caps that suit any size would, with next to no budget, cut PV that needs none.
                 np.fmax.at(caps, self._cell, size * self._sun.max(axis=0))
@@ -194,7 +204,7 @@ class Mapper:
         curtailed: tuple[float | None, float | None] = (None, None)
         if np.isfinite(flexible):
             output = np.minimum(sun * flexible, np.nan_to_num(caps[self._cell]))
-            tests["flexible"] = (flexible, output, correction)
+            tests["flexible"] = _Test(flexible, output, correction)
             if sun.any() and flexible:
                 lost = float((sun * flexible - output).sum())
                 curtailed = (lost / float(flexible * sun.sum()), lost / len(sun))
@@ -211,25 +221,24 @@ class Mapper:
         )
         return bus, tests if sun.size else {}
 
-    def _shares(
-        self,
-        sites: Sequence[Unit],
-        rows: list[list[SiteRow]],
-        buses: Sequence[BusCapacity],
-        tests: Sequence[dict[str, tuple]],
+    def _shares_by_rows(self, rows: list[SiteRow], tests: dict[str, _Test]) -> dict[str, float]:
+        if not tests:
+            return {}
+        allowed = self._held_out.allowed_kw(joint_rows(self._survey, rows))
+        return {
+            name: float((test.output_kw / np.maximum(test.correction, 1e-9) > allowed).mean())
+            for name, test in tests.items()
+        }
+
+    def _shares_in_ac(
+        self, sites: Sequence[Unit], buses: Sequence[BusCapacity], tests: Sequence[dict[str, _Test]]
     ) -> list[dict[str, float]]:
-        """`tests` have each size, its held-out output, and the surrogate's correction."""
-        held_out, site, sampled, shares = self._held_out, [], [], []
+        site, sampled = [], []
         for k, own in enumerate(tests):
-            if self._survey.case.acting:
-                cap_kw = np.take(np.asarray(buses[k].caps_kw), self._cell)
-                sampled += [held_out.sample(kw, cap_kw, size) for size, kw, _ in own.values()]
-                site += [k] * len(own)
-            elif own:
-                allowed = held_out.allowed_kw(joint_rows(self._survey, rows[k]))
-                over = (kw / np.maximum(ratio, 1e-9) > allowed for _, kw, ratio in own.values())
-                shares += [float(each.mean()) for each in over]
-        in_turn = iter(shares or held_out.shares_in_ac(sites, site, sampled))
+            cap_kw = np.take(np.asarray(buses[k].caps_kw), self._cell)
+            sampled += [self._held_out.sample(t.output_kw, cap_kw, t.size_kw) for t in own.values()]
+            site += [k] * len(own)
+        in_turn = iter(self._held_out.shares_in_ac(sites, site, sampled))
         return [{name: next(in_turn) for name in own} for own in tests]
 
     def _note(self, ladder: Ladder, outcome: _Outcome, figures: dict[str, Figure]) -> str:

@@ -28,6 +28,7 @@ class Before(NamedTuple):
     readings: Float[np.ndarray, "points values"]
     """NaN where the flow has no solution."""
     hunting: Bool[np.ndarray, "points devices"]
+    iterate: Float[np.ndarray, "points numbers"]
 
 
 class Reader:
@@ -40,11 +41,24 @@ class Reader:
         unbalance = self.parts.unbalance.stop > self.parts.unbalance.start
         self._flow = PowerFlow(case.network, None, case.controls, case.inverter, unbalance)
 
-    def before(self, load: np.ndarray, clock: np.ndarray) -> Before:
-        """The flows at `load` (points × loads), at the hours of the day in `clock`."""
+    def before(
+        self, load: np.ndarray, clock: np.ndarray, positions: np.ndarray | None = None
+    ) -> Before:
+        """The flows at `load` (points × loads), at the hours of the day in `clock`.
+
+        `positions` are where the devices settle, if that is known.
+        """
         count, nothing, padded = len(load), np.zeros(0), _padded(np.arange(len(load)))
-        kva = None if self.case.inverter is None else nothing
-        flow = self._flow(nothing, nothing, load[padded], rough=True, clock=clock[padded], kva=kva)
+        positions = None if positions is None or not self.case.acting else positions[padded]
+        flow = self._flow.with_iterate(
+            nothing,
+            nothing,
+            load[padded],
+            clock=clock[padded],
+            kva=None if self.case.inverter is None else nothing,
+            positions=positions,
+            acting=positions is None,
+        )
         readings = self._joined(*_values(flow))[:count]
         settled, hunting = np.zeros((count, 0)), np.zeros((count, 0), bool)
         if self.case.acting:
@@ -53,7 +67,8 @@ class Reader:
                 flow.controls.positions[:count],
                 np.array(flow.controls.hunting)[:count],
             )
-        return Before(load, clock, settled, readings, hunting)
+        assert flow.iterate is not None
+        return Before(load, clock, settled, readings, hunting, flow.iterate[:count])
 
     def after(
         self,
@@ -92,6 +107,7 @@ class Reader:
                     positions=before.positions if self.case.acting else None,
                     clock=before.clock,
                     acting=acting,
+                    start=before.iterate,
                 )
                 readings = self._joined(*(part[:, 0] for part in values))
                 yield which, readings if real.all() else readings[real]
@@ -100,9 +116,10 @@ class Reader:
         only_held = held & only_held
         voltages: dict[int, np.ndarray] = {}
         for which, readings in batches(np.flatnonzero(held), acting=False):
-            voltages |= dict(zip(which, readings[:, self.parts.voltage].copy(), strict=True))
-            if only_held[which].any():
-                yield which[only_held[which]], readings[only_held[which]]
+            done = only_held[which]
+            voltages |= dict(zip(which[~done], readings[~done, self.parts.voltage], strict=True))
+            if done.any():
+                yield which[done], readings[done]
         for which, readings in batches(np.flatnonzero(~only_held), acting=True):
             for k in np.flatnonzero(held[which]):
                 readings[k, self.parts.held_voltage] = voltages.pop(which[k])
@@ -120,4 +137,4 @@ def _padded(index: np.ndarray) -> np.ndarray:
 
 def _values(flow: Flow, hour: Any = None, data: Any = None) -> list[Any]:
     values = (flow.voltage, flow.loading, flow.unbalance, flow.export_kw)
-    return [part for part in values if part is not None]
+    return [part.astype(np.float32, copy=False) for part in values if part is not None]

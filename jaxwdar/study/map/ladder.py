@@ -28,6 +28,8 @@ MOST_SETS = 8
 # Once every limit is broken, the ladder goes on this much further, and until the caps are broken
 # even with this many times the greatest relief that the loads were seen to give.
 PAST_THE_LAST, RELIEF = 1.1, 2.0
+# With acting taps the held voltages take flows of their own, up to this multiple of their limit.
+CHANGE_MULTIPLE = 1.3
 # The power at which the flow fails is found within this ratio, if a limit may come just before it.
 FAILURE_RATIO = 1.1
 
@@ -75,11 +77,11 @@ def climb(survey: Survey, sites: Sequence[Unit]) -> list[Ladder]:
 
 
 def _change_is_ahead(survey: Survey, ladder: Ladder) -> bool:
-    """Whether the held voltages still matter. With acting taps they take flows of their own."""
+    """Whether the held voltages still matter."""
     if not survey.case.acting:
         return True
     first, last = ladder.readings[[0, -1], survey.reader.parts.held_voltage]
-    return bool(abs(last - first).max() < THERMAL_MULTIPLE * (survey.case.study.max_change or 0))
+    return bool(abs(last - first).max() < CHANGE_MULTIPLE * (survey.case.study.max_change or 0))
 
 
 def to_circle(start: np.ndarray, per_kw: np.ndarray, radius: float) -> np.ndarray:

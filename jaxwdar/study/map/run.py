@@ -107,7 +107,7 @@ def _warnings(
     survey: Survey, buses: tuple[BusCapacity, ...], existing: tuple[str, ...]
 ) -> list[str]:
     case, found = survey.case, []
-    calendar = case.samples.calendar
+    calendar, beta = case.samples.calendar, case.study.beta
 
     def having(flag: str) -> list[str]:
         return [
@@ -138,6 +138,12 @@ def _warnings(
             f"A rating that is only the engine's default sets the firm or PV figure at "
             f"{buses_text(len(rated))} ({listed(rated)}). State the "
             "ratings in the feeder's file, or leave such branches out with --no-default-ratings."
+        )
+    if risky := [b.name for b in buses if max(b.violation_shares.values(), default=0) > beta]:
+        found.append(
+            f"More than β = {beta:g} of the held-out hours break a limit at "
+            f"{buses_text(len(risky))} ({listed(risky)}). Do not rely on their figures: read their "
+            "violation shares, and map them alone, or with more years of sun and load."
         )
     if len(survey.hours) and (failed := [bus.name for bus in buses if "firm" not in bus.figures]):
         found.append(f"There is no firm figure at {listed(failed)}. The column `note` says why.")

@@ -136,7 +136,9 @@ def settle(
         kw[live] = np.where(halve, (low + high)[live] / 2, estimate)
         done = close | narrow | open_ended | (flows >= MOST_FLOWS)
         contest.record(live, np.where(done, found.kw[live], high[live]))
-        live, waited = live[~done], contest.admitted(live[~done])
+        deferred = contest.defer(live[halve & fine & ~done], high)
+        kw[deferred], live = ceiling[deferred], np.setdiff1d(live[~done], deferred)
+        waited = contest.admitted(live)
         # One that is expected to break much sooner is tried there: a tap may mend it further on.
         later = waited[RIVAL_RATIO * kw[waited] > contest.kw_to_beat(waited)]
         kw[later], live = ceiling[later], np.union1d(live, waited)
@@ -151,14 +153,20 @@ class _Contest:
     """Of a figure's trials only the least size matters.
 
     The one with the least estimate is settled first. The others are then tried at its size, and
-    most need no further flow.
+    most need no further flow. Of those that need a long bisection, again only one goes on.
     """
 
     def __init__(self, figure: Int[np.ndarray, " trials"], trials: Trials) -> None:
-        self._figure, self._sun, self._waiting = figure, trials.sun, figure >= 0
+        self._figure, self._sun, self._waiting = figure, trials.sun, np.zeros(len(figure), bool)
         self._least = np.full(figure.max() + 2, np.inf)  # the last is for those that stand alone
-        order = np.argsort(trials.kw / trials.sun, kind="stable")
-        self._waiting[order[np.unique(figure[order], return_index=True)[1]]] = False
+        self.defer(np.flatnonzero(figure >= 0), trials.kw)
+
+    def defer(self, which: np.ndarray, kw: Float[np.ndarray, " trials"]) -> np.ndarray:
+        """Those of these trials that must wait, since another has the least size of the figure."""
+        order = which[np.argsort(kw[which] / self._sun[which], kind="stable")]
+        others = np.delete(order, np.unique(self._figure[order], return_index=True)[1])
+        self._waiting[others] = True
+        return others
 
     def leaders(self) -> np.ndarray:
         """The trials that start at once."""

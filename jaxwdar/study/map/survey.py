@@ -72,7 +72,7 @@ class Survey:
         self._kept = np.empty(
             (kept[0] * (case.acting and math.prod(kept) <= MOST_KEPT), kept[1]), "h"
         )
-        solved, positions = self._flows(each)
+        solved, self._positions = self._flows(each)
         self.hours = np.flatnonzero(solved.all(axis=1) & np.isfinite(self.mean.readings).all())
         self.violations = self._violations()
         if not len(self.hours):
@@ -85,11 +85,11 @@ class Survey:
 
         # The causes are the loads, as shares of their nominal power, and then the taps.
         nominal, loads = case.samples.load_nominal, len(mean)
-        shape = (len(self.hours), self.samples, loads + positions.shape[-1])
+        shape = (len(self.hours), self.samples, loads + self._positions.shape[-1])
         self.causes = np.empty(shape, np.float32)
         for sample, year in enumerate(train.load):
             self.causes[:, sample, :loads] = (year[self.hours] - mean) / nominal
-        self.causes[..., loads:] = positions[self.hours] - self.mean.positions
+        self.causes[..., loads:] = self._positions[self.hours] - self.mean.positions
         box = Box.around(self.causes[..., :loads].swapaxes(0, 1))
         self.centre, self.half_width = box.centre, box.half_width
         self._test = None
@@ -110,17 +110,16 @@ class Survey:
         self.phasors[parts.loading] = case.network.feeder.loading @ tangent.volts
         if parts.unbalance.stop > parts.unbalance.start:
             self.phasors[parts.unbalance] = unbalance_tangent(case.network, tangent.volts)[0]
-        hour, sample = self._probes()
-        self.probes = self.slopes @ self.causes[hour, sample].T
+        hour, probed = self._probes()
+        self.probes = self.slopes @ self.causes[hour, probed].T
         """Values × probes: how far each is from its phasor at the mean load."""
-        point = self.hours[hour] * self.samples + sample
-        self.probes[: len(self._kept)] = KEPT_STEP_PU * self._kept[:, point]
+        points = self.hours[hour] * self.samples + probed
+        self.probes[: len(self._kept)] = KEPT_STEP_PU * self._kept[:, points]
         self.swing = abs(self.probes).max(axis=1)
 
     def at(self, hour: np.ndarray, sample: np.ndarray) -> Before:
         """The flows of some training points, whose hours index the whole calendar."""
-        samples = self.case.samples
-        return self.reader.before(samples.train.load[sample, hour], samples.calendar.hour[hour])
+        return self.reader.before(*self._inputs(hour, sample), self._positions[hour, sample])
 
     def per_kw(self, sites: Sequence[Unit]) -> Complex[np.ndarray, "sites values"]:
         """How the first kW of each connection moves the phasors, at the mean load."""
@@ -148,13 +147,18 @@ class Survey:
             for key, own, moved, later in zip(distinct, slopes, train, test, strict=True)
         }
 
+    def _inputs(self, hour: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        samples = self.case.samples
+        return samples.train.load[sample, hour], samples.calendar.hour[hour]
+
     def _flows(self, each: Callable[..., Iterable]) -> tuple[np.ndarray, np.ndarray]:
         """Which training points solve, and their taps. It also notes what else is kept."""
         shape = (len(self.case.samples.calendar), self.samples)
         points = np.arange(np.prod(shape))
 
         def flows(some: np.ndarray) -> tuple[np.ndarray, Before]:
-            found, rows = self.at(*np.divmod(some, self.samples)), slice(len(self._kept))
+            found = self.reader.before(*self._inputs(*np.divmod(some, self.samples)))
+            rows = slice(len(self._kept))
             steps = (found.readings[:, rows] - self.mean.readings[:, rows]) / KEPT_STEP_PU
             most = np.iinfo(self._kept.dtype).max
             self._kept[:, some[0] : some[-1] + 1] = np.fmin(steps.round(), most).clip(-most).T
