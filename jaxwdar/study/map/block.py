@@ -57,7 +57,6 @@ class Mapper:
         sun = case.samples.train.eta
         self._sun = np.ones_like(sun) if case.is_load else sun
         self._budget = schedule.Budget(self._sun, case.study.params)
-        self._checked = "voltage" if case.is_load else "pv"  # the figure that spot checks are for
 
     def __call__(self, sites: Sequence[Unit]) -> list[BusCapacity]:
         ladders = climb(self._survey, sites)
@@ -91,8 +90,7 @@ class Mapper:
         existing = acting & trials.existing
         row = np.where(acting, existing, trials.value) * count + trials.number
         groups = [CapGroups(trials.kw[own], row[own], existing[own]) for own in caps]
-        aims = np.where(names == "spot", self._checked, names)
-        kind = np.where(is_cap, -1 - row, np.unique(aims, return_inverse=True)[1])
+        kind = np.where(is_cap, -1 - row, np.unique(names, return_inverse=True)[1])
         figure = np.unique(np.stack([site, kind]), axis=1, return_inverse=True)[1].ravel()
         figure[is_cap & ~existing] = -1
         anchor = ~is_cap
@@ -137,7 +135,7 @@ class Mapper:
         broken, outcomes = acting & joint & ~is_cap & np.isfinite(breaks.kw), []
         for k, group in enumerate(groups):
             own, met = site == k, (site == k) & broken
-            kw = group.lowered(caps_kw[k], cell[met], breaks.kw[met], names[met] == "spot")
+            kw = group.lowered(caps_kw[k], cell[met], breaks.kw[met], trials.by_chance[met])
             found = Breaks._make(part[own] for part in breaks)
             outcomes.append(_Outcome(trials.take(own), names[own], found, kw))
         return outcomes
@@ -158,7 +156,7 @@ class Mapper:
     def _figure(self, outcome: _Outcome, name: str) -> tuple[Figure, int]:
         """The least of one figure's trials, and which that is."""
         survey, (trials, names, breaks, _) = self._survey, outcome
-        own = (names == name) | (names == "spot") & (name == self._checked)
+        own = names == name
         if survey.case.acting and name == "voltage":
             # The other trials have met more teeth of the taps' sawtooth than this figure's own.
             numbers = [k for k, one in enumerate(survey.criteria) if one.column == name]

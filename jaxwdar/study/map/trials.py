@@ -4,6 +4,7 @@ A trial stands for one hour's worst-case CVaR. It is the sample that is nearest 
 below, and a margin on the leading row that makes up the rest.
 """
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
@@ -19,8 +20,8 @@ from jaxwdar.study.map.survey import Survey
 
 # Hours that are settled for each figure. Acting taps make the surrogate a poorer guide to voltages.
 HOURS, HOURS_ACTING = 3, 8
-# They also get this many points at random. Where none breaks, about one hour in as many still may.
-SPOT_CHECKS, SPOT_SEED = 16, 0
+# They also get 2/β points at random, up to this many. Where none breaks, about one in as many may.
+MOST_SPOT_CHECKS, SPOT_SEED = 16, 0
 FIRST_SUNNY_HOURS = 128
 PRICES = np.linspace(0, 1, 9)  # λ, as a share of a row's slope in the sun
 # The adversary is consulted again while the size moves by more than this share.
@@ -53,6 +54,8 @@ class Trials(NamedTuple):
     """In the surrogate, the leading row has no room even without the connection."""
     kw: Float[np.ndarray, " trials"]
     """The surrogate's estimate of the most power."""
+    by_chance: Bool[np.ndarray, " trials"]
+    """It was drawn at random, and has no leading row."""
 
     @classmethod
     def joined(cls, parts: Sequence["Trials"]) -> "Trials":
@@ -70,7 +73,7 @@ def joint_rows(survey: Survey, rows: Sequence[SiteRow]) -> list[SiteRow]:
 def site_trials(
     survey: Survey, rows: Sequence[SiteRow], cell: Int[np.ndarray, " hours"]
 ) -> tuple[Trials, np.ndarray]:
-    """A site's trials, and the name of what each is for: a column, "cap", "pv" or "spot".
+    """A site's trials, and the name of what each is for: a column, "cap" or "pv".
 
     There is one cap for each distinct `cell`, in rising order.
     """
@@ -104,23 +107,26 @@ def site_trials(
         wanted, criteria = np.tile(joint, (len(hours), 1)), np.full(len(hours), survey.joint)
         found.append(_design(survey, rows, hours, wanted, criteria, size, sunny=True))
         names, sizes = [*names, "pv"], [*sizes, len(hours)]
-    if survey.case.acting and survey.sun.any():
-        found.append(_spot_checks(survey, top))
-        names, sizes = [*names, "spot"], [*sizes, SPOT_CHECKS]
+    for name, sun in (("voltage", np.ones_like(survey.sun)), ("pv", survey.sun)):
+        if survey.case.acting and sun.any() and not (name == "pv" and survey.case.is_load):
+            found.append(_spot_checks(survey, sun, top))
+            names, sizes = [*names, name], [*sizes, len(found[-1].kw)]
     return Trials.joined(found), np.repeat(names, sizes)
 
 
-def _spot_checks(survey: Survey, top: float) -> Trials:
-    """Training points, chosen in proportion to their sun, for the steps of a tap that no row shows.
+def _spot_checks(survey: Survey, sun: Float[np.ndarray, "hours samples"], top: float) -> Trials:
+    """Training points, drawn in proportion to their `sun`, for the taps' steps that no row shows.
 
-    A tap may answer a fall in the voltage, however slight, and so worsen one that is too high.
+    Where the taps end depends on where they began, and they may answer a fall with a rise.
     """
-    rng, sun = np.random.default_rng(SPOT_SEED), survey.sun.astype(float)
-    chosen = rng.choice(sun.size, SPOT_CHECKS, p=sun.ravel() / sun.sum())
-    (hour, sample), zero = np.divmod(chosen, survey.samples), np.zeros(SPOT_CHECKS, int)
-    bits = survey.criteria.bits(["voltage"])
-    unknown = (zero, zero, 0.0 * zero, zero > 0, zero > 0)
-    return Trials._make((hour, sample, sun[hour, sample], bits + zero, *unknown, top + zero))
+    count = min(math.ceil(2 / survey.case.study.beta), MOST_SPOT_CHECKS)
+    chance = sun.ravel().astype(float)
+    chosen = np.random.default_rng(SPOT_SEED).choice(sun.size, count, p=chance / chance.sum())
+    (hour, sample), zero = np.divmod(chosen, survey.samples), np.zeros(count, int)
+    bits, no = survey.criteria.bits(["voltage"]) + zero, zero > 0
+    return Trials(
+        hour, sample, sun[hour, sample], bits, zero, zero, 0.0 * no, no, no, top + zero, ~no
+    )
 
 
 def _least(values: np.ndarray, count: int) -> np.ndarray:
@@ -203,7 +209,9 @@ def _design(
     turned = excess[each, sample, leading] < zero[leading]
     tolerance = np.array([row.criterion.tolerance for row in rows])[leading]
     existing = excess[each, sample, leading] + margin > -tolerance
-    found = Trials(hours, sample, tail_sun, criteria, number, value, margin, turned, existing, kw)
+    found = Trials(
+        hours, sample, tail_sun, criteria, number, value, margin, turned, existing, kw, each < 0
+    )
 
     # With one row and constant power, the margin is the same at every size.
     again = (abs(kw / tail_sun / size - 1) > SIZE_ACCURACY) & (sunny | (wanted.sum(axis=1) > 1))
