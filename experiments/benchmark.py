@@ -34,9 +34,15 @@ class Sizes(NamedTuple):
     qps: int = 256
     study: Sequence[str] = ()
     fixed_hours: int = 365  # while something else grows
+    corners: Sequence[Record] = (
+        {"epsilon": 0.1, "beta": 0.01},
+        {"epsilon": 0},
+        {"beta": 1},
+        *({"gamma": gamma} for gamma in (0, 1e-4, 3e-3, 0.5)),
+    )
 
 
-SHORT = Sizes((24,), (48,), (30,), (6,), (150,), 4, ("--hours", "12-12"), 24)
+SHORT = Sizes((24,), (48,), (30,), (6,), (150,), 4, ("--hours", "12-12"), 24, [{"gamma": 0}])
 SHORT_PROBLEM = {"hours": 24, "units": 6}
 
 
@@ -111,6 +117,15 @@ class Benchmark:
             full = self._cold("command", self._file(case))
             found = self._run("command", arguments=[self._file(case), "--quick"])
             yield {"problem": case} | found | _errors(found, full)
+
+    def corners(self) -> Iterator[Record]:
+        """The IEEE 37 year with extreme parameters, against the defaults"""
+        usual = self._cold("plain", self._file("ieee37"))
+        yield {"parameters": "defaults"} | usual
+        for params in self.sizes.corners:
+            found = self._run("plain", source=self._file("ieee37"), params=params)
+            named = ", ".join(f"{name}={value}" for name, value in params.items())
+            yield {"parameters": named} | found | _ratios(found, usual, ("process_s",))
 
     def gradient(self) -> Iterator[Record]:
         """The value and all its gradients, against a plain solve"""

@@ -28,7 +28,13 @@ import opendssdirect
 import pandas as pd
 
 from experiments.benchmark import RSS_UNIT
+from experiments.measure import figures
+from experiments.timing import timed
+from jaxwdar import Options, Problem, solve
+from jaxwdar.model.params import PARAMETERS
 from jaxwdar.results.export import hour_script, stored_policy
+from jaxwdar.solver.devices import configure
+from jaxwdar.solver.sensitivities import gradients
 from jaxwdar.study.ac.acting import through_the_days
 
 MASTERS = ("Master*.dss", "*Master.dss", "IEEE13Nodeckt.dss", "ieee37.dss")
@@ -156,6 +162,21 @@ def worth(out: Path) -> Iterator[dict]:
     yield compared(base, again, binding(out / "worth-export", "export"), 2)
 
 
+def slopes(results: Path) -> Iterator[dict]:
+    """All the sensitivities of a finished study's corrected model, against one cold solve of it."""
+    options = Options(devices=configure())
+    problem = Problem.load(results / "problem.npz")
+    params = stored_policy(results)[0].study.params
+    solution, solving = timed(lambda: solve(problem, params, options, zones="auto"))
+    found, deriving = timed(lambda: gradients(problem, params, solution, options))
+    seconds = [each["compile_s"] + each["run_s"] for each in (solving, deriving)]
+    yield figures(solution) | {
+        "solve_seconds": seconds[0],
+        "slopes_seconds": seconds[1],
+        "kw_by": {name: getattr(found["capacity_kw"].params, name) for name in PARAMETERS},
+    }
+
+
 def binding(results: Path, kind: str) -> list[dict]:
     limits = json.loads((results / "summary.json").read_text())["binding_limits"]
     return [limit for limit in limits if limit["kind"] == kind]
@@ -195,6 +216,7 @@ def experiments(data: Path, out: Path) -> dict[str, Iterator[dict]]:
         "line": resistive_line(out),
         "worth": worth(out),
         **{name: study(out / name, *words) for name, words in studies.items()},
+        **{f"{name}-slopes": slopes(out / name) for name in ("ieee13", "ieee123-held")},
     }
 
 

@@ -90,9 +90,9 @@ def write(source: str, path: str, **sizes: int) -> Record:
     return {}
 
 
-def plain(source: str, **sizes: int) -> Record:
+def plain(source: str, params: Record | None = None, **sizes: int) -> Record:
     options, problem = Options(devices=configure()), resized(source, **sizes)
-    solution, times = timed(lambda: solve(problem, options=options))
+    solution, times = timed(lambda: solve(problem, Params(**params or {}), options))
     return figures(solution) | {
         "bound_above_%": percent_above(float(solution.energy_bound), float(solution.energy)),
         **times,

@@ -30,7 +30,8 @@ def configure(
 ) -> int:
     """Set up this process before its first JAX computation, and return the number of devices.
 
-    It also turns on the persistent compilation cache, and runs the garbage collector less often.
+    It also turns on the persistent compilation cache. To trace more quickly, it runs the garbage
+    collector less often, and leaves source lines out of the compiled programs.
 
     Args:
         cpu_devices: How many devices this process uses. A CPU is split into that many, by default

@@ -138,15 +138,8 @@ def _run_on_host(
             form = form._replace(dtype=held.dtype.name)
             data = devices.spread(begin(problem, params, None, form)[0], DATA_AXES, form)
         form = form._replace(cuts=held.shape[1])
-        larger = form._replace(cuts=vector_multiple(form.cuts * settings.GROWTH))
-        most = settings.MOST_CUTS * (6 * problem.n_units + problem.n_samples + 1)
-        fits = larger.cuts <= most and memory.needed(problem, larger) < memory.available()
-        may_grow = options.cuts is None and fits
-        limits = _limits(problem, options, may_grow)
-        # A solve that lingers may be held up by rounding.
-        wider = form._replace(dtype="float64")
-        may_widen = form != wider and memory.needed(problem, wider) < memory.available()
-        until = settings.WIDEN_FROM if may_widen else math.inf
+        larger, until = _larger_pool(problem, form, options), _widening_iteration(problem, form)
+        limits = _limits(problem, options, larger is not None)
         loop = devices.spread(loop, LOOP_AXES, form)
         memory.release()
         workspace = states.workspace(data, form, devices.ones(form))
@@ -160,18 +153,33 @@ def _run_on_host(
                 loop, workspace = _with_head_start(planned, data, loop, workspace, limits, form)
             loop = _rounds(data, loop, workspace, limits, form, until, progress, saved)[0]
         ahead.result()
-        crowded = may_grow and float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS
-        if ending := bool(loop.monitor.pause) and not crowded:
+        larger = larger if float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS else None
+        if ending := bool(loop.monitor.pause) and larger is None:
             result = conclude(problem, params, data, loop, limits, form, options.draft)
             if int(result.status_code) != RUNNING:
                 return result
             del result
         state, monitor = devices.collect(loop, form)
-        if crowded:
-            state = states.resized(state, larger.cuts)
+        if larger is not None:
+            state = states.resized(state, larger)
         if int(state.iteration) >= until:
-            state = cast(state, wider.dtype)
+            state = cast(state, jnp.float64)
         loop = Loop(state, stopping.resume(monitor, ending))
+
+
+def _larger_pool(problem: Problem, form: Form, options: Options) -> int | None:
+    """The size that a crowded pool may grow to next, if any."""
+    larger = form._replace(cuts=vector_multiple(form.cuts * settings.GROWTH))
+    most = settings.MOST_CUTS * (6 * problem.n_units + problem.n_samples + 1)
+    fits = larger.cuts <= most and memory.needed(problem, larger) < memory.available()
+    return larger.cuts if options.cuts is None and fits else None
+
+
+def _widening_iteration(problem: Problem, form: Form) -> float:
+    """When to go on in 64 bits: a solve that lingers may be held up by rounding."""
+    wider = form._replace(dtype="float64")
+    possible = form != wider and memory.needed(problem, wider) < memory.available()
+    return settings.WIDEN_FROM if possible else math.inf
 
 
 def _with_head_start(

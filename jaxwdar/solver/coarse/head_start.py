@@ -47,8 +47,9 @@ def head_start(
     source = np.append(most_alike(problem, chosen), np.arange(problem.n_hours, form.hours))
     longer = np.divide(whole, duration[source], out=np.ones(form.hours), where=whole > 0)
     state = along(HOUR_AXES, lambda axis, a: a if axis is None else a.take(source, axis), coarse)
-    state = _with_own_samples(state, eta, source)
-    z = _for_own_sun(_weighted(state.z, longer), Box.around(eta), source)
+    box = Box.around(eta)
+    state = _with_own_samples(state, eta, box, source)
+    z = _for_own_sun(_weighted(state.z, longer), box, source)
     tail = {name: getattr(z.yearly, name) / shrink for name in ("threshold", "excess")}
     z = z._replace(yearly=z.yearly._replace(**tail))
     state = state._replace(z=z, anchor=z, cut_penalty=state.cut_penalty * longer[:, None])
@@ -57,10 +58,13 @@ def head_start(
 
 
 def _with_own_samples(
-    state: State, eta: Float[np.ndarray, "samples hours"], source: Int[np.ndarray, " hours"]
+    state: State,
+    eta: Float[np.ndarray, "samples hours"],
+    box: Box,
+    source: Int[np.ndarray, " hours"],
 ) -> State:
     """The cuts and the `s`, moved to the samples that rank alike in their hour's sun."""
-    box, cuts, risk = Box.around(eta), state.cuts, state.z.risk
+    cuts, risk = state.cuts, state.z.risk
     sun = ((eta - box.centre[None]) / np.where(box.half_width > 0, box.half_width, 1)[None]).T
     order = np.argsort(sun, axis=1).astype(cuts.sample.dtype)
     own = np.take_along_axis(order, np.argsort(order, axis=1)[source], 1)

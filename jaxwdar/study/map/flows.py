@@ -87,9 +87,13 @@ class Reader:
         need not act at all. An inverter has `kva`, or `kw` if that is more.
         """
         kva, ports = np.maximum(kva, kw), np.array([len(each.ports) for each in sites])
+        # Many flows are repeats, since recorded hours are, and PV behind caps that it never meets.
+        key = [site, point, kw, kva * (self.case.inverter is not None)]
+        twin = np.unique(np.stack(key), axis=1, return_inverse=True)[1].ravel()
 
         def batches(wanted: np.ndarray, acting: bool) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-            runs = [wanted[run] for run in by_power(site[wanted], ports, kw[wanted])]
+            alone = wanted[np.unique(twin[wanted], return_index=True)[1]]
+            runs = [alone[run] for run in by_power(site[alone], ports, kw[alone])]
             step = self.batch // RUN_POINTS
             for some in (runs[start : start + step] for start in range(0, len(runs), step)):
                 real = (np.arange(RUN_POINTS) < [[len(run)] for run in some]).ravel()
@@ -110,7 +114,10 @@ class Reader:
                     start=before.iterate,
                 )
                 readings = self._joined(*(part[:, 0] for part in values))
-                yield which, readings if real.all() else readings[real]
+                row = np.full(len(twin), -1)
+                row[twin[which]] = np.flatnonzero(real)
+                served = wanted[row[twin[wanted]] >= 0]
+                yield served, readings[row[twin[served]]]
 
         held = held & self.case.acting
         only_held = held & only_held

@@ -73,13 +73,10 @@ class HeldOut:
         survey, before = self._survey, self._before
         point, kw, weight, kva = map(np.concatenate, zip(*tests, strict=True))
         test = np.repeat(np.arange(len(tests)), [len(each.point) for each in tests])
-        # A schedule that curtails nothing repeats the flows of the PV without one.
-        flows = np.stack([np.array(site)[test], point, kw, kva])
-        (own, point, kw, kva), flow = np.unique(flows, axis=1, return_inverse=True)
-        own, point, violated = own.astype(int), point.astype(int), np.zeros(len(kw), bool)
+        own, violated = np.array(site)[test], np.zeros(len(kw), bool)
         held = np.full(len(kw), survey.case.study.limit_change)
         for some, readings in survey.reader.after(sites, own, kw, before, point, held, kva):
             criteria = np.full(len(some), survey.joint)
             used = most_used(survey, readings, before.readings[point[some]], criteria, slack=1)[0]
             violated[some] = ~(used <= 1)
-        return np.bincount(test, weight * violated[flow], len(tests)).tolist()
+        return np.bincount(test, weight * violated, len(tests)).tolist()

@@ -86,8 +86,9 @@ def settle(
             negative for a trial that stands alone, as most caps do.
         kva: The least size of an inverter.
     """
-    points, point = np.unique(np.stack([trials.hour, trials.sample]), axis=1, return_inverse=True)
-    before = survey.at(survey.hours[points[0]], points[1])
+    points = survey.point[survey.hours[trials.hour], trials.sample]
+    points, point = np.unique(points, return_inverse=True)
+    before = survey.at(points)
     sign, tolerance = np.array([(each.sign, each.tolerance) for each in survey.criteria]).T
     count, ceiling = len(site), np.array([ladder.kw[-1] for ladder in ladders])[site]
     kw, low, high = trials.kw.copy(), np.zeros(count), np.full(count, np.inf)

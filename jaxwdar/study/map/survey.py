@@ -68,12 +68,15 @@ class Survey:
         self._peak_points = {sign: np.zeros(self.reader.size, int) for sign in (1, -1)}
         self.hunting = np.zeros(len(case.controls.devices), int)
         """The number of training points at which each device hunts."""
-        kept = (self.reader.parts.voltage.stop, len(case.samples.calendar) * self.samples)
-        self._kept = np.empty(
-            (kept[0] * (case.acting and math.prod(kept) <= MOST_KEPT), kept[1]), "h"
-        )
+        self._first, self.point = _distinct(train.load, case.samples.calendar.hour)
+        """Hours × samples, over the whole calendar: the number of each among the distinct points."""
+        shape = (self.reader.parts.voltage.stop, len(self._first))
+        kept = case.acting and math.prod(shape) <= MOST_KEPT
+        self._kept = np.empty((kept * shape[0], shape[1]), np.int16)
         solved, self._positions = self._flows(each)
-        self.hours = np.flatnonzero(solved.all(axis=1) & np.isfinite(self.mean.readings).all())
+        self.hours = np.flatnonzero(
+            solved[self.point].all(axis=1) & np.isfinite(self.mean.readings).all()
+        )
         self.violations = self._violations()
         if not len(self.hours):
             return
@@ -85,11 +88,11 @@ class Survey:
 
         # The causes are the loads, as shares of their nominal power, and then the taps.
         nominal, loads = case.samples.load_nominal, len(mean)
-        shape = (len(self.hours), self.samples, loads + self._positions.shape[-1])
-        self.causes = np.empty(shape, np.float32)
+        self._studied = self.point[self.hours]
+        self.causes = np.empty((*self.sun.shape, loads + self._positions.shape[-1]), np.float32)
         for sample, year in enumerate(train.load):
             self.causes[:, sample, :loads] = (year[self.hours] - mean) / nominal
-        self.causes[..., loads:] = self._positions[self.hours] - self.mean.positions
+        self.causes[..., loads:] = self._positions[self._studied] - self.mean.positions
         box = Box.around(self.causes[..., :loads].swapaxes(0, 1))
         self.centre, self.half_width = box.centre, box.half_width
         self._test = None
@@ -113,13 +116,12 @@ class Survey:
         hour, probed = self._probes()
         self.probes = self.slopes @ self.causes[hour, probed].T
         """Values × probes: how far each is from its phasor at the mean load."""
-        points = self.hours[hour] * self.samples + probed
-        self.probes[: len(self._kept)] = KEPT_STEP_PU * self._kept[:, points]
+        self.probes[: len(self._kept)] = KEPT_STEP_PU * self._kept[:, self._studied[hour, probed]]
         self.swing = abs(self.probes).max(axis=1)
 
-    def at(self, hour: np.ndarray, sample: np.ndarray) -> Before:
-        """The flows of some training points, whose hours index the whole calendar."""
-        return self.reader.before(*self._inputs(hour, sample), self._positions[hour, sample])
+    def at(self, point: np.ndarray) -> Before:
+        """The flows of some of the distinct training points."""
+        return self.reader.before(*self._inputs(point), self._positions[point])
 
     def per_kw(self, sites: Sequence[Unit]) -> Complex[np.ndarray, "sites values"]:
         """How the first kW of each connection moves the phasors, at the mean load."""
@@ -138,8 +140,8 @@ class Survey:
         kept, loads = index < len(self._kept), self.centre.shape[1]
         train = np.empty((len(index), *self.sun.shape), np.float32)
         train[~kept] = applied(slopes[~kept], self.causes)
-        steps = self._kept[index[kept]].reshape(-1, len(self.case.samples.calendar), self.samples)
-        train[kept] = KEPT_STEP_PU * direction.real[kept, None, None] * steps[:, self.hours]
+        moved = (KEPT_STEP_PU * direction.real[kept, None] * self._kept[index[kept]]).astype("f")
+        train[kept] = moved[:, self._studied]
         test = [None] * len(slopes) if self._test is None else applied(slopes, self._test)
         worst = slice(None, -len(self.tail_weights) - 1, -1)
         return {
@@ -147,17 +149,16 @@ class Survey:
             for key, own, moved, later in zip(distinct, slopes, train, test, strict=True)
         }
 
-    def _inputs(self, hour: np.ndarray, sample: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        samples = self.case.samples
+    def _inputs(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        samples, (hour, sample) = self.case.samples, np.divmod(self._first[point], self.samples)
         return samples.train.load[sample, hour], samples.calendar.hour[hour]
 
     def _flows(self, each: Callable[..., Iterable]) -> tuple[np.ndarray, np.ndarray]:
-        """Which training points solve, and their taps. It also notes what else is kept."""
-        shape = (len(self.case.samples.calendar), self.samples)
-        points = np.arange(np.prod(shape))
+        """Which distinct points solve, and their taps. It also notes what else is kept."""
+        points, repeats = np.arange(len(self._first)), np.bincount(self.point.ravel())
 
         def flows(some: np.ndarray) -> tuple[np.ndarray, Before]:
-            found = self.reader.before(*self._inputs(*np.divmod(some, self.samples)))
+            found = self.reader.before(*self._inputs(some))
             rows = slice(len(self._kept))
             steps = (found.readings[:, rows] - self.mean.readings[:, rows]) / KEPT_STEP_PU
             most = np.iinfo(self._kept.dtype).max
@@ -171,14 +172,14 @@ class Survey:
         ):
             solved[some] = np.isfinite(found.readings.sum(axis=1))
             positions[some] = found.positions
-            self.hunting += found.hunting.sum(axis=0)
+            self.hunting += repeats[some] @ found.hunting
             for sign, extreme in ((1, np.fmax), (-1, np.fmin)):
                 peak = extreme.reduce(found.readings)
                 higher = np.flatnonzero(sign * peak > self.peaks[sign])
                 self.peaks[sign][higher] = sign * peak[higher]
                 where = found.readings[:, higher] == peak[higher]
-                self._peak_points[sign][higher] = some[where.argmax(axis=0)]
-        return solved.reshape(shape), positions.reshape(*shape, positions.shape[1])
+                self._peak_points[sign][higher] = self._first[some[where.argmax(axis=0)]]
+        return solved, positions
 
     def _violations(self) -> list[Violation]:
         found = []
@@ -211,3 +212,17 @@ class Survey:
             self.causes.shape[:2], size=(RANDOM_PROBES, 2)
         )
         return np.append(nearest, random[:, 0]), np.append(sample, random[:, 1])
+
+
+def _distinct(
+    load: Float[np.ndarray, "samples hours loads"], clock: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first of each distinct operating point, and the number of every one (hours × samples).
+
+    Samples are drawn from a few years of recorded days, so most of their hours are repeats.
+    """
+    weights = np.random.default_rng(PROBE_SEED).random(load.shape[2])
+    key = np.einsum("shl,l->hs", load, weights) + 1j * clock[:, None]
+    _, first, number = np.unique(key, return_index=True, return_inverse=True)
+    order = first.argsort()
+    return first[order], order.argsort()[number].reshape(key.shape)
