@@ -69,7 +69,7 @@ class Survey:
         self.hunting = np.zeros(len(case.controls.devices), int)
         """The number of training points at which each device hunts."""
         self._first, self.point = _distinct(train.load, case.samples.calendar.hour)
-        """Hours × samples, over the whole calendar: the number of each among the distinct points."""
+        """All hours × samples: the number of each among the distinct points."""
         shape = (self.reader.parts.voltage.stop, len(self._first))
         kept = case.acting and math.prod(shape) <= MOST_KEPT
         self._kept = np.empty((kept * shape[0], shape[1]), np.int16)
