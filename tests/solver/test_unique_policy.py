@@ -65,14 +65,14 @@ def test_the_step_changes_only_reactive_power(problem, solution):
 def figures(policy):
     weights = np.random.default_rng(0).uniform(size=policy.q0.shape)
     parts = policy.q0, weights * policy.q0, policy.q0**2, policy.p_cur0, policy.alpha_p_g
-    return jnp.stack([part.sum() for part in parts])
+    return jnp.stack([part.sum() for part in (*parts, policy.alpha_q_g)])
 
 
-def assert_gradient_matches_differences(problem):
+def assert_gradient_matches_differences(problem, some=slice(None)):
     def at(v_max, options=None):
         found = solve(problem, Params(v_max=v_max), options)
         assert found.status == "solved"
-        return figures(found.policy)
+        return figures(found.policy)[some]
 
     low, high = (at(1.05 + d, TIGHT) for d in (-STEP, STEP))
     np.testing.assert_allclose(jax.jvp(at, (1.05,), (1.0,))[1], (high - low) / (2 * STEP), 0.15)
@@ -80,7 +80,8 @@ def assert_gradient_matches_differences(problem):
 
 @pytest.mark.parametrize("seed", [0, 2, 4])
 def test_the_gradient_against_differences_of_tight_solves(seed):
-    assert_gradient_matches_differences(random_problem(seed))
+    # The sum of `alpha_q_g` has a kink with seed 0, and with seed 4 its hours' slopes cancel.
+    assert_gradient_matches_differences(random_problem(seed), slice(None if seed == 2 else -1))
 
 
 @pytest.mark.slow
