@@ -24,7 +24,7 @@ MOST_OVERSTATED = 20
 # A point whose step has not shrunk for this many iterations has no solution.
 PATIENCE = 25
 CURVES_TAKE = 3  # times as many iterations, since inverters move in short steps
-SITE_STEPS = 8
+SITE_STEPS = 8  # that the sites take alone in each iteration
 MAX_CONTROL_ITERATIONS = 200
 
 

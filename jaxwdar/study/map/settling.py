@@ -95,6 +95,14 @@ def settle(
     found = Breaks(low.copy(), np.full(count, NO_SOLUTION), 0 * site, np.zeros(count, bool))
     last_kw, last_rise, last_row = low.copy(), np.zeros((2, count)), np.full((2, count), -1)
     contest, tries = _Contest(figure, trials), np.zeros(count, int)
+
+    def unbeaten(which: np.ndarray) -> np.ndarray:
+        """Those that may yet set their figure. None is tried at more power than would."""
+        kw[which] = np.minimum(kw[which], contest.kw_to_beat(which))
+        beaten = which[kw[which] <= low[which]]
+        found.kw[beaten], found.number[beaten] = np.inf, trials.number[beaten]
+        return np.setdiff1d(which, beaten)
+
     live = contest.leaders()
     while live.size:
         tries[live] += 1
@@ -138,15 +146,12 @@ def settle(
         done = close | narrow | open_ended | (flows >= MOST_FLOWS)
         contest.record(live, np.where(done, found.kw[live], high[live]))
         deferred = contest.defer(live[halve & fine & ~done], high)
-        kw[deferred], live = ceiling[deferred], np.setdiff1d(live[~done], deferred)
+        kw[deferred], live = ceiling[deferred], unbeaten(np.setdiff1d(live[~done], deferred))
         waited = contest.admitted(live)
         # One that is expected to break much sooner is tried there: a tap may mend it further on.
         later = waited[RIVAL_RATIO * kw[waited] > contest.kw_to_beat(waited)]
-        kw[later], live = ceiling[later], np.union1d(live, waited)
-        kw[live] = np.minimum(kw[live], contest.kw_to_beat(live))
-        beaten = live[kw[live] <= low[live]]
-        found.kw[beaten], found.number[beaten] = np.inf, trials.number[beaten]
-        live = np.setdiff1d(live, beaten)
+        kw[later] = ceiling[later]
+        live = np.union1d(live, unbeaten(waited))
     return found
 
 
