@@ -138,6 +138,17 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *given: jax.lax.platform_dependent(*given, cpu=in_turn, default=function)
 
 
+def stored(compute: Callable[[], PyTree], like: PyTree, positive: Array) -> PyTree:
+    """`compute()`, written to memory once. XLA would repeat it in every term that uses it.
+
+    A CPU's compiler ignores a barrier, but not a branch. This one asks whether `positive` is so,
+    and otherwise gives NaN in the shape of `like`. On a GPU a branch would wait for the host.
+    """
+    if on_accelerator():
+        return jax.lax.optimization_barrier(compute())
+    return jax.lax.cond(positive > 0, compute, lambda: jax.tree.map(lambda a: a * jnp.nan, like))
+
+
 def map_in_blocks(function: Callable[[Any], Any], tree: PyTree, block: int) -> PyTree:
     """`vmap(function)` over the first axis, at most `block` items at a time (see `per_block`).
 
@@ -147,6 +158,8 @@ def map_in_blocks(function: Callable[[Any], Any], tree: PyTree, block: int) -> P
     size = block_size(count, block)
     if size == count:
         return jax.vmap(function)(tree)
+    if size == 1:
+        return jax.lax.map(function, tree)
     batched = jax.jit(jax.vmap(function))
     shapes = jax.eval_shape(batched, block_of(tree, 0, size))
     empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), shapes)

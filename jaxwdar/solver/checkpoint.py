@@ -16,7 +16,7 @@ from jaxwdar.model.problem_file import read_arrays, write_arrays
 from jaxwdar.solver import devices, settings
 from jaxwdar.solver.data import Form
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 logger = logging.getLogger("jaxwdar")
 
 

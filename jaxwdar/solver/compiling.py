@@ -1,16 +1,24 @@
 """Compiling the solver's programs quickly: on a CPU that takes as long as a year's iterations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 from typing import Any
 
 import jax
 
-from jaxwdar.model.arrays import CPU_OPTIONS, accepted_options, is_staging, is_traced
+from jaxwdar.model.arrays import (
+    CPU_OPTIONS,
+    accepted_options,
+    in_this_layout,
+    is_staging,
+    is_traced,
+)
 
 LEVEL = "xla_backend_optimization_level"
 # With no more cuts than this in all its hours, a solve takes less time than optimising its code.
 FEW_CUTS = 2048
+COMPILING_THREADS = 3
 
 
 def shapes_of(tree: Any) -> Any:
@@ -21,6 +29,16 @@ def shapes_of(tree: Any) -> Any:
         return jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=sharding, weak_type=a.weak_type)
 
     return jax.tree.map(shape, tree)
+
+
+def compile_all(programs: Iterable[jax.stages.Lowered]) -> None:
+    """Compile each program while the next is traced. Tracing holds the GIL, and compiling does not.
+
+    A later call with arguments of the same shapes finds its program ready.
+    """
+    with ThreadPoolExecutor(COMPILING_THREADS) as pool:
+        for job in [pool.submit(in_this_layout(program.compile)) for program in programs]:
+            job.result()
 
 
 class Compiled:
@@ -51,14 +69,8 @@ class Compiled:
         return self.plain if plain else self.quick(int(level))
 
     def lower(self, *arguments: Any) -> Any:
-        """Trace it for arguments of these shapes. A later call finds that done."""
+        """Trace it for arguments of these shapes."""
         return self._chosen(arguments, {}).lower(*arguments)
-
-    def compile(self, *arguments: Any) -> Any:
-        """Compile for arguments of these shapes, and return the shapes of the results."""
-        lowered = self.lower(*arguments)
-        lowered.compile()
-        return lowered.out_info
 
     def programs(self) -> int:
         """How many times it has been compiled on its own."""

@@ -4,17 +4,17 @@ The same loop runs on the host, between jitted rounds, or wholly inside a caller
 """
 
 import math
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxwdar.model.allocation import is_possible, require_allocation
-from jaxwdar.model.arrays import in_this_layout, is_staging, is_traced, select
+from jaxwdar.model.arrays import is_staging, is_traced, select
 from jaxwdar.model.box import as_planned
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
@@ -26,9 +26,9 @@ from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.admm.stopping import Limits, Loop
 from jaxwdar.solver.checkpoint import Checkpoint
 from jaxwdar.solver.coarse import head_start
-from jaxwdar.solver.compiling import Compiled, shapes_of
+from jaxwdar.solver.compiling import Compiled, compile_all, shapes_of
 from jaxwdar.solver.data import DATA_AXES, Data, Form, cast, for_iterating, prepare, vector_multiple
-from jaxwdar.solver.ending.conclusion import RUNNING, compile_ahead, conclude
+from jaxwdar.solver.ending.conclusion import RUNNING, conclude, programs
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
 
@@ -143,16 +143,12 @@ def _run_on_host(
         loop = devices.spread(loop, LOOP_AXES, form)
         memory.release()
         workspace = states.workspace(data, form, devices.ones(form))
-        # Tracing holds the GIL, so the other programs start once the first is with the compiler.
-        advance.lower(data, loop, workspace, limits, form)
-        with ThreadPoolExecutor(1) as pool:
-            given = (problem, params, shapes_of((data, loop)), limits, form, options.draft)
-            ahead = pool.submit(in_this_layout(compile_ahead), *given)
-            if cold:
-                planned, cold = as_planned(problem, params), False
-                loop, workspace = _with_head_start(planned, data, loop, workspace, limits, form)
-            loop = _rounds(data, loop, workspace, limits, form, until, progress, saved)[0]
-        ahead.result()
+        closing = programs(problem, params, shapes_of((data, loop)), limits, form, options.draft)
+        compile_all(_in_order(closing, data, loop, workspace, limits, form))
+        if cold:
+            planned, cold = as_planned(problem, params), False
+            loop, workspace = _with_head_start(planned, data, loop, workspace, limits, form)
+        loop = _rounds(data, loop, workspace, limits, form, until, progress, saved)[0]
         larger = larger if float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS else None
         if ending := bool(loop.monitor.pause) and larger is None:
             result = conclude(problem, params, data, loop, limits, form, options.draft)
@@ -165,6 +161,15 @@ def _run_on_host(
         if int(state.iteration) >= until:
             state = cast(state, jnp.float64)
         loop = Loop(state, stopping.resume(monitor, ending))
+
+
+def _in_order(
+    closing: Iterator[jax.stages.Lowered], *of_a_round: Any
+) -> Iterator[jax.stages.Lowered]:
+    """A solve's programs. A short one keeps the compiler busy while the longest is traced."""
+    yield next(closing)
+    yield advance.lower(*of_a_round)
+    yield from closing
 
 
 def _larger_pool(problem: Problem, form: Form, options: Options) -> int | None:

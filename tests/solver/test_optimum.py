@@ -146,7 +146,7 @@ def test_energy_never_falls_as_a_limit_is_relaxed(name, values, seed):
 @pytest.fixture
 def head_starts(monkeypatch):
     """Lets a few hours stand for the seven, and lists the states that they hand on."""
-    for name in ("COARSE_HOURS", "QUICK_EXTREMES", "QUICK_LOAD_STRATA"):
+    for name in ("COARSE_FROM", "QUICK_EXTREMES", "QUICK_LOAD_STRATA"):
         monkeypatch.setattr(constants, name, 1)
     found, real = [], head_start.head_start
     monkeypatch.setattr(head_start, "head_start", lambda *a: found.append(real(*a)) or found[-1])

@@ -36,9 +36,11 @@ class Context(NamedTuple):
         network = network._replace(gamma=jnp.where(network.uncurtailed, 1, network.gamma))
         data = Data(hours, network)
         year = years(data, form)._replace(counted=counted.astype(form.dtype))
-        penalty = scale.penalty(hours.duration)
+        share = penalties.shares(data, counted, form)
+        weight = jnp.where(counted, 1, share.resting_penalty)
+        penalty = scale.penalty(hours.duration) * weight[None]
         sunshine = each_unit(lambda year: sample_sums(master.budget_sun(year, network), year), year)
-        sums, share = over_hours(sunshine(), form), penalties.shares(data, form)
+        sums = over_hours(sunshine(), form)
         steps = partial(penalties.master_steps, share=share, network=network, form=form)
         terms = hourly.terms(data, form, penalty, share.coupling)
         return Context(data, form, year, sums, terms, each_unit(steps, year)(penalty, sums))

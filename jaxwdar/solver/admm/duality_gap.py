@@ -116,9 +116,8 @@ def _dual_bounds(state: State, of_cuts: CutGradient, context: Context) -> tuple[
     )
     best = inverter.best_value(on_p, on_q, terms.output, terms.room, form.inscribed, terms.fixed)
     on_capacity = -best.sum((1, 2)) - z.hard.signs.p[:, 1] @ terms.half[0, 0]
-    on_yearly = context.per_unit(master.yearly_gradient)(
-        z.support, z.duals, on_capacity, context.sunshine
-    )
+    sums = over_hours(context.per_unit(master.yearly_sums)(z.support, on_capacity), form)
+    on_yearly = context.per_unit(master.yearly_gradient)(sums, z.duals, context.sunshine)
 
     # A variable whose reduced cost says "rise" may be up to twice what it is; one whose reduced
     # cost says "fall" may be zero.

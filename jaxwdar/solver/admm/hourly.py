@@ -173,26 +173,14 @@ def update_hard(
     rho = terms.penalty / len(CORNERS)
     y_p, y_q, y_g = hard.corners
 
-    def cut_off() -> tuple[Array, Array, Array]:
-        # The cone is scale-free, so the projection can work on multipliers, with no division.
-        point = (
-            y_p + rho * mix(CORNERS, x.p),
-            y_q + rho * mix(CORNERS, x.q),
-            y_g * (1 / weight) + rho * capacity,
-        )
-        near = inverter.project(
-            point, terms.output, terms.room, weight, form.inscribed, terms.fixed
-        )
-        return point[0] - near[0], point[1] - near[1], weight * (point[2] - near[2])
-
-    if on_accelerator():
-        corners = jax.lax.optimization_barrier(cut_off())
-    else:
-        # The condition always holds. It makes XLA store the result, where it would otherwise repeat
-        # the projection in each of the twelve terms that use it. A GPU would wait for the host.
-        corners = jax.lax.cond(
-            rho[0, 0, 0] > 0, cut_off, lambda: tuple(y * jnp.nan for y in hard.corners)
-        )
+    # The cone is scale-free, so the projection can work on multipliers, with no division.
+    point = (
+        y_p + rho * mix(CORNERS, x.p),
+        y_q + rho * mix(CORNERS, x.q),
+        y_g * (1 / weight) + rho * capacity,
+    )
+    near = inverter.project(point, terms.output, terms.room, weight, form.inscribed, terms.fixed)
+    corners = point[0] - near[0], point[1] - near[1], weight * (point[2] - near[2])
 
     rho, direction = settings.SIGN_SHARE * terms.penalty, SIGNS.astype(x.p.dtype)
     half = jnp.where(IS_SUN, terms.half, 0)

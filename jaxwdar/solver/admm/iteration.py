@@ -20,14 +20,16 @@ from jaxwdar.model.arrays import (
     map_where,
     per_block,
     select,
+    stored,
     take,
 )
 from jaxwdar.solver import settings
-from jaxwdar.solver.admm import cuts, duality_gap, hourly, master, penalties, qp
+from jaxwdar.solver.admm import cuts, duality_gap, hourly, master, penalties, qp, restart
 from jaxwdar.solver.admm.context import Context
 from jaxwdar.solver.admm.duality_gap import Residuals
 from jaxwdar.solver.admm.hourly import Factorised
 from jaxwdar.solver.admm.state import Iterate, State, reordered
+from jaxwdar.solver.admm.support_l1 import Support
 from jaxwdar.solver.admm.year import each_unit
 from jaxwdar.solver.data import Data, Form, Hours, over_hours
 from jaxwdar.solver.setpoints import Setpoints, by_hour, over_corners
@@ -61,7 +63,8 @@ def one_round(
         of_cuts = duality_gap.cut_gradient(state, factorised, form)
         measured = duality_gap.measure(state, risk[order], of_cuts, aim, context)
         stubborn = penalties.stubbornness(risk[order], state.cut_multipliers().sum(1), aim, form)
-        state = _at_rest(_restart(state, of_cuts, feasible, stubborn, context), True, context)
+        state = restart.restart(state, of_cuts, feasible, stubborn, context)
+        state = _at_rest(state, True, context)
         return reordered(state, jnp.argsort(order))._replace(cuts=pool), factorised.factor, measured
 
 
@@ -70,17 +73,30 @@ def step(z: Iterate, factorised: Factorised, context: Context) -> Iterate:
     network, form, steps = context.data.network, context.form, context.steps
 
     # (48), (49): the multipliers follow the residuals of the hours' rows and of the master's.
-    hard = hourly.update_hard(z.x, z.yearly.capacity, z.hard, context.terms, form)
-    support, duals = context.per_unit(master.update_duals)(
-        z.x.p, z.support, z.yearly, z.duals, steps
+    def follow() -> tuple[hourly.Hard, Support, Array]:
+        hard = hourly.update_hard(z.x, z.yearly.capacity, z.hard, context.terms, form)
+        return hard, *context.per_unit(master.update_support)(
+            z.x.p, z.support, z.yearly, z.duals.radii, steps
+        )
+
+    before = (z.hard, z.support, z.duals.radii)
+    hard, support, radii = stored(follow, before, context.terms.penalty[0, 0, 0])
+    ahead_hard, ahead_support = _reflected((hard, support), (z.hard, z.support))
+    gradient, on_capacity = hourly.hard_gradient(ahead_hard, context.terms)
+    # All that crosses between the devices in a step, at once.
+    losses, sums = over_hours(
+        (
+            context.per_unit(master.budget_sums)(z.x.p, z.support, z.yearly),
+            context.per_unit(master.yearly_sums)(ahead_support, on_capacity),
+        ),
+        form,
     )
-    ahead_hard, *ahead = jax.tree.map(
-        lambda new, old: 2 * new - old, (hard, support, duals), (z.hard, z.support, z.duals)
-    )
+    budget = context.per_unit(master.update_duals)(losses, z.yearly, z.duals.budget, steps)
+    duals = master.Duals(budget, radii)
+    ahead = _reflected(duals, z.duals)
 
     # (41)-(43): every hour, at the master's multipliers.
-    on_output, on_excess = context.master_gradient(*ahead)
-    gradient, on_capacity = hourly.hard_gradient(ahead_hard, context.terms)
+    on_output, on_excess = context.master_gradient(ahead_support, ahead)
     gradient = gradient._replace(p=gradient.p + on_output)
     x, risk = hourly.update_setpoints(z.x, z.risk, gradient, context.terms, factorised, form)
 
@@ -88,9 +104,13 @@ def step(z: Iterate, factorised: Factorised, context: Context) -> Iterate:
     support = support._replace(
         excess=jnp.maximum(support.excess - steps.support.excess * on_excess, 0)
     )
-    on_yearly = context.per_unit(master.yearly_gradient)(*ahead, on_capacity, context.sunshine)
+    on_yearly = context.per_unit(master.yearly_gradient)(sums, ahead, context.sunshine)
     yearly = master.update_yearly(z.yearly, on_yearly, steps.yearly, network, form)
     return Iterate(x, hard, risk, support, yearly, duals)
+
+
+def _reflected(new: Any, old: Any) -> Any:
+    return jax.tree.map(lambda new, old: 2 * new - old, new, old)
 
 
 def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array, " hours"]]:
@@ -241,7 +261,7 @@ def _factorise(
 
 def _iterate(state: State, factorised: Factorised, context: Context) -> State:
     """Reflected steps, each pulled toward the anchor (Halpern), which stops them circling."""
-    weight = jnp.minimum(settings.ANCHOR_WEIGHT * state.patience, 1)
+    weight = jnp.minimum(settings.ANCHOR_WEIGHT * state.patience ** (1 - state.lead), 1)
 
     def advance(k: Int[Array, ""], z: Iterate) -> Iterate:
         # The last step is a plain one, so that bounds and signs hold exactly after a round.
@@ -259,46 +279,3 @@ def _iterate(state: State, factorised: Factorised, context: Context) -> State:
     steps = jnp.int32(settings.ROUND)
     z = jax.lax.fori_loop(jnp.int32(0), steps, advance, state.z)
     return state._replace(z=z, iteration=state.iteration + steps, epoch=state.epoch + steps)
-
-
-def _restart(
-    state: State,
-    of_cuts: duality_gap.CutGradient,
-    feasible: Array,
-    stubborn: Float[Array, " hours"],
-    context: Context,
-) -> State:
-    """When the epoch is long enough, anchor here and rebalance the penalties."""
-    z, anchor, penalty = state.z, state.anchor, context.terms.penalty
-    moved = jax.tree.map(jnp.subtract, z, anchor)
-    weight = settings.CAPACITY_WEIGHT
-    capacity = moved.yearly.capacity[:, None, None]
-    primal = ((moved.x.p**2 + moved.x.q**2 + weight / 3 * capacity**2) * penalty).sum()
-    on_p, on_q, on_g = moved.hard.corners
-    dual = (4 * (on_p**2 + on_q**2 + on_g**2 / weight) / penalty).sum()
-    dual += (sum(y**2 for y in moved.hard.signs) / (settings.SIGN_SHARE * penalty)).sum()
-    on_cuts = jnp.maximum(z.risk.cuts, 0) - jnp.maximum(anchor.risk.cuts, 0)
-    primal, dual = over_hours((primal, dual + (on_cuts**2 * state.cut_penalty).sum()), context.form)
-    dual += (moved.duals.budget**2 / context.steps.duals.budget).sum()
-    primal += divide(moved.yearly.prices**2, context.steps.yearly.prices).sum()
-    change = penalties.rebalance(jnp.sqrt(dual / primal), feasible)
-
-    gradient = (of_cuts.x.p[:, :2] ** 2 + of_cuts.x.q[:, :2] ** 2).sum(1)
-    gradient = divide(gradient, context.year.duration[None] ** 2)
-    scale = penalties.adapt(
-        state.scale,
-        context.data.network,
-        z.yearly.capacity,
-        z.duals.budget[:, 0],
-        gradient,
-        change,
-        stubborn,
-    )
-    due = state.epoch >= jnp.minimum(
-        settings.RESTART_SHARE * state.iteration, settings.LONGEST_EPOCH * state.patience
-    )
-    scale = select(due, scale, state.scale)
-    # Once the iterate is feasible, much of the duality gap is the anchor's own pull.
-    due |= feasible & (state.patience == 1)
-    anchor, epoch = select(due, (z, 0 * state.epoch), (anchor, state.epoch))
-    return state._replace(anchor=anchor, scale=scale, epoch=epoch)

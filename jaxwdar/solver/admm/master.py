@@ -57,31 +57,55 @@ def _losses(
     return loss, (pooled(-mix(MOVES, p), year, form), mix(MOVES, loss))
 
 
-def update_duals(
+def update_support(
     p: Float[Array, "3 hours"],
     support: Support,
     yearly: Yearly,
-    duals: Duals,
+    radii: Float[Array, "2 radii"],
     steps: Steps,
     year: Year,
     network: Common,
     form: Form,
-) -> tuple[Support, Duals]:
-    """The dual update (49).
+) -> tuple[Support, Array]:
+    """The dual update (49) of the bounds on `m`, and of the radii."""
+    slopes = _losses(p, yearly.capacity, year, network, form)[1]
+    return norm(form).update(
+        slopes, yearly.prices, support, radii, (steps.support, steps.duals.radii), year, form
+    )
+
+
+def budget_sums(
+    p: Float[Array, "3 hours"],
+    support: Support,
+    yearly: Yearly,
+    year: Year,
+    network: Common,
+    form: Form,
+) -> Float[Array, " samples+1"]:
+    """These hours' part of the budget's rows."""
+    loss = _losses(p, yearly.capacity, year, network, form)[0]
+    return norm(form).budget_sums(loss, support.excess, year)
+
+
+def update_duals(
+    sums: Float[Array, " samples+1"],
+    yearly: Yearly,
+    multipliers: Float[Array, " samples+1"],
+    steps: Steps,
+    year: Year,
+    network: Common,
+    form: Form,
+) -> Float[Array, " samples+1"]:
+    """The dual update (49) of the budget's rows, from the year's `budget_sums`.
 
     The rows are the risk row of (35), then the samples'. Moving the samples' mean into the risk row
     leaves them nearly orthogonal, so that a diagonal penalty serves.
     """
-    loss, slopes = _losses(p, yearly.capacity, year, network, form)
-    sums = over_hours(norm(form).budget_sums(loss, support.excess, year), form)
     weight = excess_weight(network.budget_beta, len(yearly.excess))
     cost = yearly.prices[1] * network.epsilon / network.budget_beta
     risk = yearly.threshold + cost + weight * yearly.excess.sum()
     rows = sums + jnp.concatenate([risk[None], -yearly.threshold - yearly.excess])
-    support, radii = norm(form).update(
-        slopes, yearly.prices, support, duals.radii, (steps.support, steps.duals.radii), year, form
-    )
-    return support, Duals(jnp.maximum(duals.budget + steps.duals.budget * rows, 0), radii)
+    return jnp.maximum(multipliers + steps.duals.budget * rows, 0)
 
 
 def _all_samples(by_move: Float[Array, "moves hours"]) -> Array:
@@ -122,18 +146,23 @@ def hourly_gradient(support: Support, duals: Duals, year: Year, form: Form) -> t
     return on_output, norm(form).excess_gradient(support, duals.budget, _tail(duals, year), year)
 
 
+def yearly_sums(
+    support: Support, on_capacity: Float[Array, ""], year: Year, network: Common, form: Form
+) -> Float[Array, "3"]:
+    """These hours' part of the pair's distances, and of the gradient on the capacity."""
+    on_capacity += (_all_samples(support.budget) * mix(MOVES, budget_sun(year, network))).sum()
+    return jnp.append(norm(form).distances(support, year), on_capacity)
+
+
 def yearly_gradient(
-    support: Support,
+    summed: Float[Array, "3"],
     duals: Duals,
-    on_capacity: Float[Array, ""],
     sunshine: Float[Array, " samples+1"],
     year: Year,
     network: Common,
     form: Form,
 ) -> Yearly:
-    """The gradients on the yearly variables, given these hours' on the capacity."""
-    on_capacity += (_all_samples(support.budget) * mix(MOVES, budget_sun(year, network))).sum()
-    summed = over_hours(jnp.append(norm(form).distances(support, year), on_capacity), form)
+    """The gradients on the yearly variables, from the year's `yearly_sums`."""
     total, by_sample = duals.budget[0], duals.budget[1:]
     radii, sharers = duals.radii.sum(1), year.sharers[0, 0]
     allowed = jnp.stack(

@@ -8,7 +8,7 @@ the inverse of its squared norm in its share.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxwdar.model.arrays import Array, Scalar, divide
 from jaxwdar.solver import settings
@@ -60,7 +60,9 @@ class Shares(NamedTuple):
     budget_support: Float[Array, ""]
     objective_support: Float[Array, ""]
     inertia: Float[Array, ""]
-    resting: Float[Array, ""]  # a further factor on it, in the hours that the budget leaves out
+    # In the hours that the budget leaves out, the factors on the penalty and on that inertia
+    resting_penalty: Float[Array, ""]
+    resting_inertia: Float[Array, ""]
 
     @property
     def coupling(self) -> Array:
@@ -68,21 +70,30 @@ class Shares(NamedTuple):
         return settings.BUDGET_SHARE + self.budget_support + self.objective_support
 
 
-def shares(data: Data, form: Form) -> Shares:
-    """The duals of the bounds on `m` are as dense as the part of the year that can be moved."""
-    network = data.network
-    width = over_hours(data.hours.half[:, 0].sum(), form)
+def shares(data: Data, counted: Bool[Array, " hours"], form: Form) -> Shares:
+    """The duals of the bounds on `m` are as dense as the part of the year that can be moved.
 
-    def density(distance: Scalar) -> Array:
+    The hours that the budget leaves out weigh no more, all together, than those that it counts.
+    Otherwise they would hold back the capacities when a few hours set the answer.
+    """
+    network, sizes = data.network, jnp.stack([data.hours.half[:, 0], data.hours.duration])
+    (width, time), (counted_width, counted_time) = over_hours(
+        (sizes.sum(1), jnp.where(counted[None], sizes, 0).sum(1)), form
+    )
+
+    def density(distance: Scalar, width: Array) -> Array:
         distance = jnp.maximum(distance, settings.LEAST_MOVE)
         return jnp.sqrt(distance / jnp.maximum(width, distance))
 
-    budget = density(width if form.approach == "robust" else network.epsilon / network.budget_beta)
+    reach = width if form.approach == "robust" else network.epsilon / network.budget_beta
+    budget = density(reach, counted_width)
+    part = jnp.maximum(counted_time / time, 1 / form.hours)
     return Shares(
         budget_support=settings.SUPPORT_SHARE * budget,
-        objective_support=settings.SUPPORT_SHARE * density(network.epsilon),
+        objective_support=settings.SUPPORT_SHARE * density(network.epsilon, width),
         inertia=settings.SUPPORT_INERTIA / (1 + settings.SUPPORT_INERTIA * budget),
-        resting=jnp.minimum(1 / budget**2, settings.MOST_RESTING),
+        resting_penalty=part,
+        resting_inertia=jnp.minimum(1 / budget**2, settings.MOST_RESTING) / part**2,
     )
 
 
@@ -103,7 +114,7 @@ def master_steps(
     on_objective = 1 / pooled(jnp.broadcast_to(alone, year.half_width.shape), year, form)
     rows = jnp.stack(jnp.broadcast_arrays(on_objective, on_budget[None]))
     in_budget = share.inertia * settings.BUDGET_SHARE * penalty
-    in_budget *= jnp.where(year.counted > 0, 1, share.resting)
+    in_budget *= jnp.where(year.counted > 0, 1, share.resting_inertia)
     on_excess = 1 / (in_budget + share.budget_support * penalty)
     squares = year.half_width**2 + settings.LEAST_WIDTH**2
     objective = (on_objective * squares / year.sharers).sum() / settings.OBJECTIVE_PRICE_SHARE
@@ -141,9 +152,7 @@ def master_steps(
 
 def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
     """The budget rows' Gram matrix in their share of the metric on real power."""
-    # Were the budget to leave out every hour, its step would have no bound.
-    weight = jnp.maximum(year.counted, 1 / settings.MOST_RESTING)
-    step = weight * year.duration**2 / (settings.BUDGET_SHARE * penalty)
+    step = year.counted * year.duration**2 / (settings.BUDGET_SHARE * penalty)
     u = jnp.concatenate([year.mean[1:2], year.sun_deviation])
     v = jnp.concatenate([year.mean[2:3], year.load_deviation])
     on_risk = step.sum() * is_risk[:, None] * is_risk[None]

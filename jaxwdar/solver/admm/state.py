@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
@@ -33,7 +34,9 @@ class Iterate(NamedTuple):
 
 class State(NamedTuple):
     z: Iterate
-    anchor: Iterate  # where the epoch began
+    anchor: Iterate  # where the epoch began, plus `lead` times `heading`
+    heading: Iterate  # how far the epoch before it moved
+    lead: Float[Array, ""]
     cuts: Cuts
     cut_penalty: Float[Array, "hours cuts"]  # zero for a cut that is not in the QP
     idle_for: Int[Array, " hours"]  # cut iterations since the hour had a risk or an active cut
@@ -55,6 +58,11 @@ class State(NamedTuple):
         """The hours whose cuts are in their QP."""
         return self.idle_for < settings.IDLE_ROUNDS * self.patience**2
 
+    def restarted(self, z: Iterate) -> "State":
+        """The state at `z`, with no memory of the way there."""
+        heading, lead = jax.tree.map(lambda a: 0 * a, (z, self.lead))
+        return self._replace(z=z, anchor=z, heading=heading, lead=lead)
+
     def cut_multipliers(self) -> Float[Array, "hours cuts"]:
         """In kWh per unit of the row."""
         return jnp.maximum(self.z.risk.cuts, 0) * self.cut_penalty
@@ -63,7 +71,7 @@ class State(NamedTuple):
 # Which axis of each array is the hour, as a prefix of `State`.
 _ITERATE_AXES = Iterate._make((2, 2, 0, 2, None, None))
 _SCALE_AXES = Scale._make((None, None, 0))
-HOUR_AXES = State._make((_ITERATE_AXES, _ITERATE_AXES, 0, 0, 0, _SCALE_AXES, None, None))
+HOUR_AXES = State._make((*[_ITERATE_AXES] * 3, None, 0, 0, 0, _SCALE_AXES, None, None))
 
 
 def reordered(state: State, order: Int[Array, " hours"]) -> State:
@@ -102,6 +110,8 @@ def cold(data: Data, form: Form) -> State:
     return State(
         z=z,
         anchor=z,
+        heading=jax.tree.map(jnp.zeros_like, z),
+        lead=zeros(),
         cuts=Cuts.empty((count, form.cuts), coordinates - 1, form),
         cut_penalty=zeros(count, form.cuts),
         idle_for=jnp.full(count, settings.IDLE_ROUNDS, jnp.int32),
@@ -136,10 +146,7 @@ def warm(earlier: State, data: Data, form: Form) -> State:
     if form.approach == "robust":
         risk = risk._replace(x=0 * risk.x, floor=0 * risk.floor)
         yearly = yearly._replace(prices=jnp.asarray(yearly.prices).at[:, 1].set(0))
-    z = z._replace(risk=risk, yearly=yearly)
-    return state._replace(
-        z=z,
-        anchor=z,
+    return state.restarted(z._replace(risk=risk, yearly=yearly))._replace(
         cuts=state.cuts._replace(row=jnp.where(known, state.cuts.row, -1)),
         iteration=jnp.int32(0),
         epoch=jnp.int32(0),
@@ -154,9 +161,10 @@ def resized(state: State, cuts: int) -> State:
         widths = [(0, 0), (0, extra)] + [(0, 0)] * (array.ndim - 2)
         return jnp.pad(array, widths, constant_values=value)
 
-    z, anchor = (it.with_cut_state(pad(it.risk.cuts, 0)) for it in (state.z, state.anchor))
+    iterates = (it.with_cut_state(pad(it.risk.cuts, 0)) for it in state[:3])
+    state = State._make((*iterates, *state[3:]))
     held = Cuts(*map(pad, state.cuts, EMPTY_SLOT))
-    return state._replace(z=z, anchor=anchor, cuts=held, cut_penalty=pad(state.cut_penalty, 0))
+    return state._replace(cuts=held, cut_penalty=pad(state.cut_penalty, 0))
 
 
 def workspace(data: Data, form: Form, ones: Any = jnp.ones) -> qp.Woodbury:

@@ -81,21 +81,21 @@ def update(
     held = _pair(jnp.concatenate([support.objective, support.budget]))
     y = jnp.maximum(held + rho * (jnp.stack(slopes)[:, None] - _pair(support.excess)), 0)
     radius = radii - steps[1] * prices[:, None]
-    squares, stiffness = (
-        (y * year.half_width[None, None]) ** 2,
-        rho * year.half_width[None, None] ** 2,
-    )
+    moves = y * year.half_width[None, None]
+    # Over the radius's penalty, so that its powers stay within the range of 32 bits.
+    stiffness = rho * year.half_width[None, None] ** 2 / steps[1][..., None, None]
     positive = radius > 0
     flat = positive[..., None, None]
     base, rate = jnp.where(flat, 1, stiffness), jnp.where(flat, stiffness, 1)
 
     def newton(_: int, root: Array) -> Array:
         inverse = divide(1, base + root[..., None, None] * rate)
-        square = _total(squares * inverse**2, year, form)
+        squares = (moves * inverse) ** 2
+        square = _total(squares, year, form)
         reciprocal = divide(1, jnp.sqrt(square))
-        slope = reciprocal * divide(_total(squares * rate * inverse**3, year, form), square)
-        value = jnp.where(positive, 1 - root * steps[1], root - steps[1]) - radius * reciprocal
-        better = root - value / (jnp.where(positive, -steps[1], 1) - radius * slope)
+        slope = reciprocal * divide(_total(squares * (rate * inverse), year, form), square)
+        sign = jnp.where(positive, -1, 1)
+        better = root - (sign * (root - 1) - radius * reciprocal) / (sign - radius * slope)
         return jnp.where(square > 0, jnp.maximum(better, 0), 0)
 
     root = jax.lax.fori_loop(0, NEWTON_STEPS, newton, jnp.zeros_like(radius))[..., None, None]

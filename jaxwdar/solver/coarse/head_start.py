@@ -22,7 +22,7 @@ from jaxwdar.solver.data import Form
 
 def is_worthwhile(problem: Problem) -> bool:
     """An accelerator does all the work of an hour even if it has no duration."""
-    return problem.n_hours >= 4 * settings.COARSE_HOURS and not on_accelerator()
+    return problem.n_hours >= settings.COARSE_FROM and not on_accelerator()
 
 
 def head_start(
@@ -37,7 +37,8 @@ def head_start(
     """
     padding = (0, form.hours - problem.n_hours)
     whole, eta = np.pad(problem.durations, padding), np.pad(problem.eta, [(0, 0), padding])
-    chosen, stands_for = representative_hours(problem, settings.COARSE_HOURS)
+    count = round(settings.COARSE_SHARE * problem.n_hours)
+    chosen, stands_for = representative_hours(problem, count)
     # As a short horizon of ordinary hours, so that the prices of distance keep their scale.
     shrink = len(chosen) / problem.n_hours
     duration = np.zeros(form.hours, form.dtype)
@@ -52,7 +53,7 @@ def head_start(
     z = _for_own_sun(_weighted(state.z, longer), box, source)
     tail = {name: getattr(z.yearly, name) / shrink for name in ("threshold", "excess")}
     z = z._replace(yearly=z.yearly._replace(**tail))
-    state = state._replace(z=z, anchor=z, cut_penalty=state.cut_penalty * longer[:, None])
+    state = state.restarted(z)._replace(cut_penalty=state.cut_penalty * longer[:, None])
     state = state._replace(iteration=np.zeros(()), epoch=np.zeros(()))
     return jax.tree.map(lambda new, old: np.array(new, old.dtype), state, coarse)
 

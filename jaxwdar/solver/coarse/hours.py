@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Int
 
+from jaxwdar.model.arrays import per_block
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import settings
 
@@ -44,7 +45,10 @@ def most_alike(problem: Problem, among: Int[np.ndarray, " some"]) -> Int[np.ndar
     features = np.stack([eta.max(0), eta.mean(0) / 2, eta.min(0) / 4], axis=1)
     by_load = settings.QUICK_LOAD_WEIGHT * features[:, 0].std() * _standard(demand)
     features = np.column_stack([features, by_load / 2])
-    return among[((features[:, None] - features[None, among]) ** 2).sum(2).argmin(1)]
+    known = features[among]
+    blocks = np.array_split(features, -(-len(features) // per_block(len(known))))
+    nearest = [((known**2).sum(1)[None] - 2 * some @ known.T).argmin(1) for some in blocks]
+    return among[np.concatenate(nearest)]
 
 
 def _standard(values: np.ndarray) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The end of a solve: the polish, the least reactive power, the audit and the status."""
 
 import dataclasses
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -61,29 +62,31 @@ def conclude(
     return dataclasses.replace(result, state=state)
 
 
-def compile_ahead(
+def programs(
     problem: Problem,
     params: Params,
     shapes: tuple[Data, Loop],
     limits: Limits,
     form: Form,
     draft: bool,
-) -> None:
-    """Compile all that `conclude` will call on the host, given the `shapes` of its arguments."""
+) -> Iterator[jax.stages.Lowered]:
+    """All that `conclude` will call on the host, given the `shapes` of its arguments."""
     data, (state, monitor) = shapes
-    polished.compile(data, state, limits, form)
+    yield polished.lower(data, state, limits, form)
     if form.approach != "passive" and limits.least_reactive:
-        made_unique.compile(data, state, state.z.x, limits, form)
+        yield made_unique.lower(data, state, state.z.x, limits, form)
     x, capacity, monitor = jax.tree.map(
         lambda a: a.update(sharding=None), (state.z.x, state.z.yearly.capacity, monitor)
     )
-    policy = written_out.compile(problem, params, x, capacity, form)
+    yield (written := written_out.lower(problem, params, x, capacity, form))
+    policy = written.out_info
     if not (draft or on_accelerator()):
         hours = np.zeros(hours_at_once(problem), int)
         some = jax.tree.map(lambda a: np.zeros(a.shape), policy).take_hours(hours)
         there = as_planned(problem, params).take_hours(hours)
-        on_host().lower(there, params, some, 0.0, form.terms).compile()
-    judged.compile(problem, params, (policy, np.zeros(problem.n_hours)), monitor, limits, form)
+        yield on_host().lower(there, params, some, 0.0, form.terms)
+    found = policy, np.zeros(problem.n_hours)
+    yield judged.lower(problem, params, found, monitor, limits, form)
 
 
 @Compiled

@@ -91,7 +91,7 @@ def least_reactive(
     x = x._replace(q=best.q.T)
     risk = z.risk._replace(x=cast(best.risk, form.dtype), cuts=take(z.risk.cuts, origin))
     z = z._replace(x=z.x._replace(q=cast(x.q, form.dtype)), risk=risk)
-    state = state._replace(z=z, anchor=z, cuts=pool, cut_penalty=take(state.cut_penalty, origin))
+    state = state.restarted(z)._replace(cuts=pool, cut_penalty=take(state.cut_penalty, origin))
     return cast(x, form.dtype), state
 
 
