@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, Scalar, divide, select
 
 # The water-filling of the Euclidean move fixes at least one more coordinate in each pass.
@@ -110,7 +111,7 @@ def worst_points(
         return jnp.maximum(s, better), (better > s).any(), passes + 1
 
     start = (jnp.zeros((*room.shape[:-1], 1), room.dtype), jnp.array(True), jnp.int32(0))
-    s, _, _ = jax.lax.while_loop(lambda c: c[1] & (c[2] < MOST_FILLING_PASSES), refine, start)
+    s, _, _ = tracing.while_loop(lambda c: c[1] & (c[2] < MOST_FILLING_PASSES), refine, start)
     step = jnp.where(s * room**2 < squares, room, jnp.sqrt(divide(squares, s)))
     moves = squares.sum(-1, keepdims=True) > price**2
     return outcomes + jnp.where(moves, jnp.sign(slopes) * step, 0)
@@ -140,7 +141,7 @@ def gains(
         points = worst_points(slopes, outcome[None], half[None], price, norm)
         return (slopes * points).sum(-1) - price * length(points - outcome[None], norm)
 
-    return jax.lax.map(one_outcome, outcomes)
+    return tracing.for_each(one_outcome, outcomes)
 
 
 def ahead(losses: Float[Array, " samples"]) -> Bool[Array, "samples samples"]:
@@ -222,7 +223,7 @@ def minimise_over_price(
         return select(on_left, found, left), select(on_left, right, found), trials + 1
 
     blank = (jnp.zeros_like(highest),) * 3
-    left, right, _ = jax.lax.while_loop(unfinished, trial, (blank, blank, 0))
+    left, right, _ = tracing.while_loop(unfinished, trial, (blank, blank, 0))
     return jnp.minimum(left[1], right[1]), jnp.where(left[1] < right[1], left[0], right[0])
 
 
@@ -301,7 +302,7 @@ def leading_rows(
 
     nothing = jnp.full((samples, count), -jnp.inf, ceiling.dtype)
     start = (jnp.asarray(ceiling), jnp.zeros(count, jnp.int32), nothing)
-    return jax.lax.while_loop(unfinished, try_more, start)[1:]  # type: ignore[arg-type]
+    return tracing.while_loop(unfinished, try_more, start)[1:]
 
 
 def by_row_generation(
@@ -336,4 +337,4 @@ def by_row_generation(
 
     infinity = jnp.full((), jnp.inf, ceiling.dtype)
     start = (largest(ceiling, samples + LEADING_ROWS), -infinity, infinity, jnp.int32(0))
-    return jax.lax.while_loop(unfinished, generate, start)[2]  # type: ignore[arg-type]
+    return tracing.while_loop(unfinished, generate, start)[2]

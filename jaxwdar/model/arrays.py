@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxwdar.errors import InputError
+from jaxwdar.model import tracing
 
 Array: TypeAlias = jax.Array | np.ndarray  # a tracer counts as a `jax.Array`
 Scalar: TypeAlias = Float[Array, ""] | float
@@ -134,7 +135,7 @@ def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
     calls at once, on two cores, wait for each other for ever. So a CPU takes the matrices of a
     batch one after another.
     """
-    in_turn = jax.custom_batching.sequential_vmap(lambda *given: function(*given))
+    in_turn = tracing.in_turn(function)
     return lambda *given: jax.lax.platform_dependent(*given, cpu=in_turn, default=function)
 
 
@@ -159,8 +160,8 @@ def map_in_blocks(function: Callable[[Any], Any], tree: PyTree, block: int) -> P
     if size == count:
         return jax.vmap(function)(tree)
     if size == 1:
-        return jax.lax.map(function, tree)
-    batched = jax.jit(jax.vmap(function))
+        return tracing.for_each(function, tree)
+    batched = tracing.staged(jax.jit(tracing.inlined(jax.vmap(function))))
     shapes = jax.eval_shape(batched, block_of(tree, 0, size))
     empty = jax.tree.map(lambda s: jnp.zeros((count, *s.shape[1:]), s.dtype), shapes)
     return fill_blocks(lambda start: batched(block_of(tree, start, size)), empty, size, count)
@@ -219,7 +220,7 @@ def fill_blocks(
     trips = (needed - first + size - 1) // size
     if on_accelerator() and trips == 1:
         return fill(0, out)
-    return jax.lax.fori_loop(0, trips, fill, out)
+    return tracing.fori_loop(0, trips, fill, out)
 
 
 def take(tree: PyTree, index: Int[Array, " some"], axis: int = 0) -> PyTree:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxwdar.errors import InputError
-from jaxwdar.model import adversary
+from jaxwdar.model import adversary, tracing
 from jaxwdar.model.allocation import size_ratio
 from jaxwdar.model.arrays import (
     CPU_OPTIONS,
@@ -87,6 +87,7 @@ class Audit(eqx.Module):
 
 
 @jax.jit
+@tracing.inlined
 def audit(
     problem: Problem,
     params: Params,
@@ -190,6 +191,7 @@ def _hard_violation(problem: Problem, params: Params, policy: Policy) -> Array:
 
 
 @partial(jax.jit, static_argnames="terms")
+@tracing.inlined
 def network_risk(
     problem: Problem, params: Params, policy: Policy, accuracy: Scalar, terms: int = 3
 ) -> Float[Array, " hours"]:
@@ -312,5 +314,5 @@ def _yearly_figures(
 
     lost, over = jax.tree.map(jnp.transpose, (lost, over))
     relative = jnp.moveaxis(divide(demand, nominal[None]), 2, 0)
-    energy, budget = jax.lax.map(one_unit, (lost, over, relative, fine))
+    energy, budget = tracing.for_each(one_unit, (lost, over, relative, fine))
     return energy.sum(), _ratio(budget, available)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import (
     CPU_OPTIONS,
     accepted_options,
@@ -51,7 +52,7 @@ class Compiled:
 
     def __init__(self, function: Callable[..., Any], brief: bool = False, **settings: Any) -> None:
         self.brief = brief
-        jit = partial(jax.jit, function, static_argnames="form", **settings)
+        jit = partial(jax.jit, tracing.inlined(function), static_argnames="form", **settings)
         self.plain: Any = jit()
 
         def quick(level: int) -> Any:
@@ -59,6 +60,7 @@ class Compiled:
 
         self.quick = cache(quick)
 
+    @tracing.staged
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         return self._chosen(arguments, named)(*arguments, **named)
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxwdar.model import tracing
 from jaxwdar.model.allocation import is_possible, require_allocation
 from jaxwdar.model.arrays import is_staging, is_traced, select
 from jaxwdar.model.box import as_planned
@@ -78,7 +79,7 @@ def run(
     if is_staging() or is_traced((problem, params, warm)):
         limits = _limits(problem, options, False)
         # Each member of a batch screens its own hours and stops in its own time.
-        one_by_one = jax.custom_batching.sequential_vmap(lambda *inputs: _run_traced(*inputs, form))
+        one_by_one = tracing.in_turn(lambda *inputs: _run_traced(*inputs, form))
         return one_by_one(problem, params, warm, limits)
     saved = None if checkpoint is None else Checkpoint(checkpoint, (problem, params), form)
     result = _run_on_host(problem, params, warm, form, options, progress, saved)
@@ -105,7 +106,7 @@ def _run_traced(
     loop = loop._replace(monitor=loop.monitor._replace(pause=~valid))
 
     def attempt(carry: tuple[Loop, qp.Woodbury, Solution]) -> tuple[Loop, qp.Woodbury, Solution]:
-        loop, workspace = jax.lax.while_loop(
+        loop, workspace = tracing.while_loop(
             lambda c: ~c[0].monitor.pause, lambda c: advance(data, *c, limits, form), carry[:2]
         )
         result = conclude(problem, params, data, loop, limits, form)
@@ -114,7 +115,7 @@ def _run_traced(
     shapes = jax.eval_shape(partial(conclude, form=form), problem, params, data, loop, limits)
     blank = jax.tree.map(lambda s: jnp.full(s.shape, RUNNING, s.dtype), shapes)
     start = (loop, states.workspace(data, form), blank)
-    return jax.lax.while_loop(lambda c: c[2].status_code == RUNNING, attempt, start)[2]
+    return tracing.while_loop(lambda c: c[2].status_code == RUNNING, attempt, start)[2]
 
 
 def _run_on_host(

@@ -1,10 +1,10 @@
 """Dense linear algebra that is safe to batch: see `one_by_one`."""
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, one_by_one
 
 SQUARINGS = 6
@@ -30,4 +30,4 @@ def largest_eigenvalue(matrix: Float[Array, "size size"]) -> Array:
         return power / trace, bound * trace**exponent, exponent / 2
 
     trace = jnp.trace(matrix)
-    return jax.lax.fori_loop(0, SQUARINGS, square, (matrix / trace, trace, 0 * trace + 0.5))[1]
+    return tracing.fori_loop(0, SQUARINGS, square, (matrix / trace, trace, 0 * trace + 0.5))[1]

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxwdar.errors import InputError
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
@@ -119,6 +120,6 @@ def _pull_back(
 
     no_shift = jnp.zeros((form.hours, form.cuts)), jnp.zeros(problem.n_units)
     at = (params, problem.g_min, problem.g_max, *no_shift)
-    (both,) = jax.lax.map(jax.vjp(outputs, at)[1], jnp.eye(len(OUTPUTS)))
+    (both,) = tracing.for_each(jax.vjp(outputs, at)[1], jnp.eye(len(OUTPUTS)))
     both = derivative.nan_if_failed(both, point)
     return [jax.tree.map(partial(jnp.take, indices=k, axis=0), both) for k in range(len(OUTPUTS))]

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import (
     Array,
     Scalar,
@@ -277,5 +278,5 @@ def _iterate(state: State, factorised: Factorised, context: Context) -> State:
         )
 
     steps = jnp.int32(settings.ROUND)
-    z = jax.lax.fori_loop(jnp.int32(0), steps, advance, state.z)
+    z = tracing.fori_loop(jnp.int32(0), steps, advance, state.z)
     return state._replace(z=z, iteration=state.iteration + steps, epoch=state.epoch + steps)

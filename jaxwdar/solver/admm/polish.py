@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, map_where, per_block, select
 from jaxwdar.model.box import own_load
 from jaxwdar.model.hours import Hours
@@ -165,7 +166,7 @@ def _walk(
     idle = Blend(1 + 0 * risk, 0 * risk, risk)
     trials = jnp.int32(4 + settings.SECANT_STEPS)
     start = (risk > 0, jnp.zeros_like(priced), idle, idle)
-    _, over, near, far = jax.lax.fori_loop(jnp.int32(0), trials, step, start)
+    _, over, near, far = tracing.fori_loop(jnp.int32(0), trials, step, start)
     return over, secant(over, near, far)
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, divide
 from jaxwdar.solver.admm.support_l1 import Support
 from jaxwdar.solver.admm.year import MOVES, UNIT_AXIS, Year, sample_sums
@@ -98,7 +99,7 @@ def update(
         better = root - (sign * (root - 1) - radius * reciprocal) / (sign - radius * slope)
         return jnp.where(square > 0, jnp.maximum(better, 0), 0)
 
-    root = jax.lax.fori_loop(0, NEWTON_STEPS, newton, jnp.zeros_like(radius))[..., None, None]
+    root = tracing.fori_loop(0, NEWTON_STEPS, newton, jnp.zeros_like(radius))[..., None, None]
     y *= divide(jnp.where(positive[..., None, None], 1, root), base + root * rate)
     length = jnp.sqrt(_total((y * year.half_width[None, None]) ** 2, year, form))
     objective, budget = y.reshape(2, -1, y.shape[-1])

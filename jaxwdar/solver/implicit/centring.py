@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array
 from jaxwdar.solver.data import Data, Form, has_width
 from jaxwdar.solver.implicit import kkt, settings
@@ -139,7 +140,7 @@ def centre(start: Start, data: Data, program: Program, solved: Array, form: Form
 
     no = jnp.array(False)
     first = Newton(start.v, slack, y, no, jnp.int32(0)), kkt.workspace(program), no
-    last, factor, done = jax.lax.while_loop(unfinished, step, first)
+    last, factor, done = tracing.while_loop(unfinished, step, first)
     system = _system(last, program, scales)
     return CentralPoint(last.v, last.multipliers, system, factor, scales.reactive_cost, done)
 

@@ -10,6 +10,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Float, PyTree
 
 from jaxwdar.errors import InputError
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
@@ -61,7 +62,7 @@ def as_program(
 def linearise(problem: Problem, params: Params, solution: Solution, form: Form) -> CentralPoint:
     """The central point beside a solution. Unless both are sound, it is marked unconverged."""
 
-    @jax.custom_batching.sequential_vmap
+    @tracing.in_turn
     def one(problem: Problem, params: Params, solution: Solution) -> CentralPoint:
         state, data = solution.state, prepare(problem, params, form)
         explicit = as_program(problem, params, state, form)

@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Bool, Float
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Scalar, one_by_one, select
 from jaxwdar.solver.implicit import settings
 from jaxwdar.solver.setpoints import CORNERS
@@ -77,7 +78,7 @@ def centre(program: Quadratic, point: Interior, units: int, skip: Bool[Array, ""
 
     slack = jnp.maximum(-rows(point.x) - constant, jnp.sqrt(kappa))
     first = select(point.slack > 0, point[1:], (slack, kappa / slack))
-    return jax.lax.while_loop(unfinished, step, (Interior(point.x, *first), skip, jnp.int32(0)))[0]
+    return tracing.while_loop(unfinished, step, (Interior(point.x, *first), skip, jnp.int32(0)))[0]
 
 
 def kept_positive(value: Array, change: Array) -> Array:

@@ -15,6 +15,7 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Float, Int
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import block_of, block_size, one_by_one, per_block
 from jaxwdar.solver.data import Form
 from jaxwdar.solver.implicit import settings
@@ -161,7 +162,7 @@ def factorise(system: System, room: Factorisation, form: Form) -> Factorisation:
         return stored, on_shared + left[:, :, :3, :, :3].sum(0), on_yearly
 
     first = room.hours, jnp.zeros((units, 3, units, 3)), jnp.zeros((units, yearly, units, width))
-    stored, on_shared, on_yearly = jax.lax.fori_loop(0, -(-hours // size), block, first)
+    stored, on_shared, on_yearly = tracing.fori_loop(0, -(-hours // size), block, first)
     on_shared = jnp.concatenate([on_shared, on_yearly[..., :3].transpose(2, 3, 0, 1)], axis=3)
     schur = jnp.concatenate([on_shared, on_yearly], axis=1)
 
@@ -233,6 +234,6 @@ def solve(system: System, factor: Factorisation, r: Variables, form: Form) -> Va
         def refine(_: Array, x: Array) -> Array:
             return x + ravel_pytree(substitute(system, factor, unravel(right - product(x))))[0]
 
-        return jax.lax.fori_loop(0, settings.REFINEMENTS, refine, jnp.zeros_like(right))
+        return tracing.fori_loop(0, settings.REFINEMENTS, refine, jnp.zeros_like(right))
 
     return unravel(jax.lax.custom_linear_solve(product, flat, refined, symmetric=True))

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, on_accelerator, select
 from jaxwdar.model.audit import LIMITS, SMALLEST_UNIT
 from jaxwdar.model.hours import Hours, Monitored
@@ -122,7 +123,7 @@ def _one_hour(
         done=~jnp.any(x.q),
     )
     iterate = partial(_iterate, p=x.p, priced=priced, hour=hour, shared=shared, form=form)
-    last = jax.lax.while_loop(lambda now: ~now.done, iterate, start)
+    last = tracing.while_loop(lambda now: ~now.done, iterate, start)
     kept = jnp.argsort(~_from_slots(priced, last.origin), stable=True)[:slots]
     return last.best, jax.tree.map(lambda a: a[kept], last.cuts), last.origin[kept]
 

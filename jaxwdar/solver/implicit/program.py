@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, Scalar, block_size, divide, per_block
 from jaxwdar.model.limits import inverter_polygon
 from jaxwdar.solver.admm.year import MOVES
@@ -136,7 +137,7 @@ def build(
     # again in reverse mode rather than kept.
     block = block_size(count, per_block(form.cuts * (coordinates + 6 * units + samples)))
     one_hour = jax.checkpoint(lambda hour: cut_rows(*hour, network, form))
-    matrix, constant = jax.lax.map(one_hour, (held, hours), batch_size=block)
+    matrix, constant = tracing.for_each(one_hour, (held, hours), batch_size=block)
 
     load = own(hours.samples, network).swapaxes(1, 2)
     sun = jnp.broadcast_to(hours.samples[:, None, :, 0], load.shape)
