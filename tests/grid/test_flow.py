@@ -94,6 +94,8 @@ def test_each_site_alone_agrees_with_opendss(mixed):
     hour = random.integers(0, 4, (len(SITES), 11))
     p, q = random.uniform(-10, 20, hour.shape), random.uniform(-5, 5, hour.shape)
     shift = np.arange(4.0)
+    with pytest.raises(ValueError, match="start must be the `iterate`"):
+        PowerFlow(network).at_sites(sites.units, p, q, load, hour, start=np.zeros((4, 3)))
     voltage, loading = PowerFlow(network).at_sites(
         sites.units, p, q, load, hour, summary=keep_all, data=shift
     )

@@ -86,6 +86,12 @@ class Model(NamedTuple):
     """That of new units, wherever they are."""
     tolerance: Float[Array, ""]
 
+    @property
+    def iterate_size(self) -> int:
+        """The numbers in one point's `Flow.iterate`."""
+        devices = 0 if self.switching is None else len(self.switching.impedance)
+        return 2 * (len(self.ports.at_no_load) + devices)
+
 
 class RunSites(NamedTuple):
     """Further connections, of which each point in a run has one."""
@@ -162,8 +168,7 @@ def run(
     flow = _outputs(model, layout, solved.currents, solved.converged)
     if model.switching is not None or equations.inverters:
         flow = flow._replace(controls=controls)
-    if summary is with_iterate:
-        flow = flow._replace(iterate=solved.state.ended.reshape(-1, points))
+    flow = flow._replace(iterate=solved.state.ended.reshape(-1, points))
     return summary(flow, None if chunk.hour is None else chunk.hour[:, 0], data)
 
 
@@ -236,20 +241,20 @@ def _outputs(model: Model, layout: OutputRows, currents: Phasors, converged: Arr
     return Flow._make((*values, converged, unbalance if layout.buses else None, None))
 
 
-def everything(flow: Flow, hour: Any = None, data: PyTree = None) -> Flow:
+def with_iterate(flow: Flow, hour: Any = None, data: PyTree = None) -> Flow:
     """The summary that keeps all, with the widest output in 32 bits."""
     assert flow.loading is not None
     return flow._replace(loading=flow.loading.astype(jnp.float32))
 
 
-def with_iterate(flow: Flow, hour: Any = None, data: PyTree = None) -> Flow:
-    """The summary that is also given `Flow.iterate`."""
-    return everything(flow)
+def everything(flow: Flow, hour: Any = None, data: PyTree = None) -> Flow:
+    """The same without `Flow.iterate`."""
+    return with_iterate(flow)._replace(iterate=None)
 
 
 def without_loading(flow: Flow, hour: Any = None, data: PyTree = None) -> Flow:
-    """The summary that keeps all but the widest output."""
-    return flow._replace(loading=None)
+    """The same without the widest output too."""
+    return flow._replace(loading=None, iterate=None)
 
 
 def extremes(flow: Flow, hour: Any = None, data: PyTree = None) -> Extremes:

@@ -155,10 +155,12 @@ class PowerFlow:
         if len(shape) != 2 or not math.prod(shape):
             raise ValueError("p, q, kva and hour must broadcast to sites × points, not empty.")
         own = jax.tree.map(lambda a: np.broadcast_to(a, shape), own)
-        hourly = (given.load, given.positions, given.clock, start)
-        hourly = jax.tree.map(lambda a: np.broadcast_to(a, (len(load), a.shape[-1])), hourly)
         assembly, data = self._assembly(for_sites=True), jax.device_put(data)
         model = assembly.rough if rough else assembly.model
+        if start is not None and start.shape[-1:] != (model.iterate_size,):
+            raise ValueError("start must be the `iterate` of `with_iterate`, on this network.")
+        hourly = (given.load, given.positions, given.clock, start)
+        hourly = jax.tree.map(lambda a: np.broadcast_to(a, (len(load), a.shape[-1])), hourly)
         places = {site.ports: site for site in sites}
         number, distinct = {ports: k for k, ports in enumerate(places)}, list(places.values())
         place, ports = np.array([number[s.ports] for s in sites]), np.array([*map(len, places)])

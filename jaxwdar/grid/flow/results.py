@@ -66,7 +66,7 @@ class Flow(_TupleLike):
     """V2/V1 at each of `Network.sequences.buses`, if it was asked for."""
     controls: ControlState | None = None
     iterate: np.ndarray | None = None
-    """Where the iteration ended, if that was asked for. Nearby flows can `start` from it."""
+    """Where the iteration ended, from `with_iterate`. Nearby flows can `start` from it."""
 
 
 @jax.tree_util.register_dataclass

@@ -76,9 +76,10 @@ def step(z: Iterate, factorised: Factorised, context: Context) -> Iterate:
     # (48), (49): the multipliers follow the residuals of the hours' rows and of the master's.
     def follow() -> tuple[hourly.Hard, Support, Array]:
         hard = hourly.update_hard(z.x, z.yearly.capacity, z.hard, context.terms, form)
-        return hard, *context.per_unit(master.update_support)(
+        support, radii = context.per_unit(master.update_support)(
             z.x.p, z.support, z.yearly, z.duals.radii, steps
         )
+        return hard, support, radii
 
     before = (z.hard, z.support, z.duals.radii)
     hard, support, radii = stored(follow, before, context.terms.penalty[0, 0, 0])

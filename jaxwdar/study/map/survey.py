@@ -140,8 +140,8 @@ class Survey:
         kept, loads = index < len(self._kept), self.centre.shape[1]
         train = np.empty((len(index), *self.sun.shape), np.float32)
         train[~kept] = applied(slopes[~kept], self.causes)
-        moved = (KEPT_STEP_PU * direction.real[kept, None] * self._kept[index[kept]]).astype("f")
-        train[kept] = moved[:, self._studied]
+        exact = (KEPT_STEP_PU * direction.real[kept, None] * self._kept[index[kept]]).astype("f")
+        train[kept] = exact[:, self._studied]
         test = [None] * len(slopes) if self._test is None else applied(slopes, self._test)
         worst = slice(None, -len(self.tail_weights) - 1, -1)
         return {
