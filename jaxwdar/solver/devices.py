@@ -20,7 +20,6 @@ from jaxwdar.solver import settings
 from jaxwdar.solver.data import HOUR_AXIS, Form
 
 YOUNG_OBJECTS = 20_000  # between two runs of Python's garbage collector
-BACKEND_OPTIONS = "--xla_backend_extra_options"
 
 
 def configure(
@@ -32,8 +31,7 @@ def configure(
     """Set up this process before its first JAX computation, and return the number of devices.
 
     It also turns on the persistent compilation cache. To trace more quickly, it runs the garbage
-    collector less often, and leaves source lines out of the compiled programs. To compile more
-    quickly, it adds an option to `XLA_FLAGS`.
+    collector less often, and leaves source lines out of the compiled programs.
 
     Args:
         cpu_devices: How many devices this process uses. A CPU is split into that many, by default
@@ -57,7 +55,6 @@ def configure(
         )
     _cache_compilations()
     _trace_quickly()
-    _compile_quickly()
     # The factorisations are small, and the library's own threads would only spin beside XLA's.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
@@ -89,16 +86,6 @@ def _trace_quickly() -> None:
     gc.freeze()
     gc.set_threshold(max(gc.get_threshold()[0], YOUNG_OBJECTS))
     jax.config.update("jax_traceback_in_locations_limit", 0)
-
-
-def _compile_quickly() -> None:
-    """Unrolling loops takes a fifth of the compiler's time, and the kernels wait on memory.
-
-    XLA takes this choice only from the environment. One that the user has made there stands.
-    """
-    flags = os.environ.get("XLA_FLAGS", "")
-    if BACKEND_OPTIONS not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {BACKEND_OPTIONS}=xla_cpu_disable_loop_unrolling"
 
 
 def mesh(form: Form) -> Mesh:
