@@ -107,7 +107,7 @@ ALIASES = {
     "solver.settings:STRAGGLER": "solver.settings:REPAIRABLE",
     "solver.settings:TETHER": "solver.implicit.settings:PROXIMAL_WEIGHT",
     "solver.settings:TO_BOUNDARY": "solver.implicit.settings:LARGEST_FALL",
-    "solver.settings:WAKEFUL_ROUNDS": "solver.settings:IDLE_ROUNDS",
+    "solver.settings:WAKEFUL_ROUNDS": "solver.settings:CONFIRMING_ROUNDS",
     "solver.settings:YEARLY_COMPLIANCE": "solver.implicit.settings:YEARLY_DUAL_REGULARISATION",
     "solver.smoothing": "solver.implicit.centring",
     "solver.smoothing:Smoothed": "solver.implicit.centring:CentralPoint",

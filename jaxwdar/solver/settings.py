@@ -52,6 +52,7 @@ class Options:
 
 # --- The iteration
 ROUND = 50  # steps between the adversary's turns, each followed by a factorisation
+CONFIRMING_ROUNDS = 3  # to show that an hour is idle, a problem infeasible or a warm start settled
 REFLECTION = 1.9  # 1 is plain ADMM, 2 is Peaceman-Rachford
 ANCHOR_WEIGHT = 0.33  # Halpern's 1 / (k + 2), weakened: in full it halves the speed of a drift
 RESTART_SHARE = 0.3  # restart when an epoch is this share of the run …
@@ -64,26 +65,13 @@ WIDEN_FROM = 10_000  # and so does a solve that has taken this many iterations
 LEAST_HEADROOM = 0.03  # that a row is taken to have, in judging how large a unit may be
 START_ABOVE_PASSIVE = 2.3  # the first capacities, over those that fit at full output
 
-# --- The metric. Shares are of the penalty on the corners of the box.
-PENALTY = 30.0  # over the unit's size
+# --- The metric
+PENALTY = 30.0  # on the corners of the box, over the unit's size
 CAPACITY_WEIGHT = 0.08  # of G against p and q
-SIGN_SHARE = 0.4
-BUDGET_SHARE = 0.9
-SUPPORT_SHARE = 0.8  # times the root of the part of the year that the adversary moves
-OBJECTIVE_PRICE_SHARE = 0.8
-LEAST_MOVE = 0.03
-LEAST_WIDTH = 1e-3  # of the box, so that each λ can fall where it has none
-SUPPORT_INERTIA = 8.0  # of the budget's m, which mostly rests at zero
-MOST_RESTING = 16.0  # times more where the budget leaves the hour out
 RISK_STEP = 0.1  # of the budget's s and λ, against the squared norms of their rows
-LEAST_SPREAD = 0.01  # stands in for the sample rows' norm when the samples do not differ
-NEW_STIFFNESS = 2.0  # a cut's penalty times its squared norm, at first
-ACTIVE_GROWTH = 1.5  # it grows by this factor in each round that finds the cut active …
-CUT_STIFFNESS = 10.0  # … up to this
-SLACK_DECAY = 0.5  # and falls by this factor otherwise …
-SLACK_STIFFNESS = 0.3  # … down to this
-LEAST_DISTANCE = 0.1  # scales an hour's λ when none of its cuts has moved
-WEAK_CUTS = 4.0  # λ and s follow the cuts that bind, if their squared norm is this much smaller
+STIFFNESS = (0.3, 10.0)  # the range of a cut's penalty times its squared norm
+STIFFENING = 1.5  # its growth in a round that finds the cut active, and its fall in any other
+LEAST_SCALE = 1e-2  # stands in for a distance, a width or a spread that vanishes
 LEAST_CUT_NORM = 1e-6  # of the strongest row's, for cuts that no unit can move
 
 # --- Adapting it, at restarts
@@ -92,7 +80,6 @@ ADAPTATION = 0.2
 LARGEST_CHANGE = 10.0
 PENALTY_RANGE = (8.0, 1e7)
 SMALLEST_SIZE = 0.1  # of the unit's share of the capacity, were it split by `size_alone`
-QUIET_HOUR = 0.25  # the cuts' gradient term assumed in an hour where no limit binds
 
 # --- Cuts
 CUTS_PER_VARIABLE = 0.6  # the size of an hour's pool, at first
@@ -104,11 +91,8 @@ SEVERAL_WIDTHS_FROM = 2**22  # … if hours × cuts² repays compiling each
 SLACK_ROOM = 1.15  # the width of an hour's QP, over its active and assured cuts
 NEW_CUTS_SHARE = 1 / 4  # of the pool, in a round …
 ASSURED_SHARE = 1 / 12  # … and of those that may displace active ones
-ERROR_MARGIN = 2.0  # times the mean error of the active cuts: what a new one must pass them by
 FIRST_CHOICE = 20.0  # the priority of the tail's cuts, and of those that move one more load
 REPEAT_CHOICE = 0.3  # the factor on it for each better cut that says much the same
-LEAST_CURTAILMENT = 1e-2  # of a unit's size, at first: an hour with more is not idle
-IDLE_ROUNDS = 3  # an hour with no risk and no active cut for this long is screened out
 STALLED = 0.7  # violations that keep this share of their size over `DRIFT_ROUNDS` have stalled
 CROWDED_ROUNDS = 5  # a pool that is then full of active cuts for this long is enlarged …
 GROWTH = 1.5  # … by this factor …
@@ -120,10 +104,8 @@ REPAIRABLE = 3.0  # times the audit's limit: what the polish is trusted to repai
 BUDGET_MARGIN = 0.7  # of the audit's limit
 CAPACITY_DRIFT = 6e-4  # over the last …
 DRIFT_ROUNDS = 8
-CONTINUED_ROUNDS = 3  # the fewest, when the solve before has seen the rest
 RETRY_SHARE = 0.1  # after a failed polish, run at least this share longer …
 RETRY_STRICTNESS = 1.5  # … and ask for violations this much smaller
-INFEASIBLE_ROUNDS = 3
 RISK_RANGE = (4.0, 0.1)  # a certificate holds for risk variables up to a·|now| + b
 NEGLIGIBLE = 1e-2  # of the problem's scale: a smaller answer is judged as if it were this
 HISTORY = 256  # rounds kept; longer runs are thinned …

@@ -37,7 +37,7 @@ class Context(NamedTuple):
         data = Data(hours, network)
         year = years(data, form)._replace(counted=counted.astype(form.dtype))
         share = penalties.shares(data, counted, form)
-        weight = jnp.where(counted, 1, share.resting_penalty)
+        weight = jnp.where(counted, 1, share.resting)
         penalty = scale.penalty(hours.duration) * weight[None]
         sunshine = each_unit(lambda year: sample_sums(master.budget_sun(year, network), year), year)
         sums = over_hours(sunshine(), form)

@@ -131,7 +131,7 @@ def separate(
     # one point, as it does when ε/β is large, share a cut instead of filling the pool with copies.
     noise = ROUNDING * jnp.finfo(held.dtype).eps * jnp.abs(network.rows.constant)
     # Nor is a cut worth a slot if it says less than the QP's own error on those that it has.
-    noise += settings.ERROR_MARGIN * divide(multipliers @ jnp.abs(held.clip(-1)), multipliers.sum())
+    noise += divide(multipliers @ jnp.abs(held.clip(-1)), multipliers.sum())
 
     def covered(some: Int[Array, " some"]) -> Float[Array, " some"]:
         most = jnp.where(some[:, None] == cuts.row[None], held[None], 0).max(1, initial=0)

@@ -110,7 +110,7 @@ def terms(
     by_sun, by_load = (wide.T[:, None] for wide in has_width(data, form))
     free = (SIGNS == 0) | jnp.where(IS_SUN, by_sun, by_load)
     reactive = np.where(SIGNS == 0, form.approach != "passive", form.has_recourse)
-    own_share = (1 + settings.SIGN_SHARE * (SIGNS != 0)).astype(half.dtype)
+    own_share = (1 + (SIGNS != 0)).astype(half.dtype)
     steps = Setpoints(
         p=jnp.where(free, 1 / (penalty * (own_share + coupling)), 0),
         q=jnp.where(free & reactive, 1 / (penalty * own_share), 0),
@@ -145,10 +145,10 @@ def factorise(
     count = jnp.maximum((held.row >= 0).sum(), 1).astype(flat.dtype)
 
     def usual(squares: Float[Array, " cuts"]) -> Array:
-        """Their mean; or that of the cuts which bind, if those are much smaller."""
+        """Their mean; or that of the cuts which bind, if those are smaller."""
         binding = divide(multipliers @ jnp.sqrt(squares), multipliers.sum()) ** 2
         mean = squares.sum() / count
-        return jnp.where(multipliers.any(), jnp.minimum(mean, settings.WEAK_CUTS * binding), mean)
+        return jnp.where(multipliers.any(), jnp.minimum(mean, binding), mean)
 
     # A weak row that binds sets the scale of λ and s. On that of the strong rows, they would take
     # up all of its violation, and its multiplier would hardly grow. Likewise, cuts that moved every
@@ -156,12 +156,13 @@ def factorise(
     norms = matrix[:, : len(flat)] ** 2 @ flat
     typical = jnp.maximum(usual(norms), settings.LEAST_CUT_NORM * strongest @ steps.p[0])
     typical = jnp.where(typical > 0, typical, 1)
-    distance = usual(matrix[:, len(flat)] ** 2) + settings.LEAST_DISTANCE**2
+    distance = usual(matrix[:, len(flat)] ** 2) + settings.LEAST_SCALE
     risk_steps = typical / jnp.where(jnp.arange(len(hour.samples) + 1) == 0, distance, 1)
     norms += matrix[:, len(flat) :] ** 2 @ risk_steps
     norms = jnp.where(norms > 0, norms, typical)
-    stiffness = jnp.where(wanted > 0, wanted * norms, settings.NEW_STIFFNESS)
-    penalty = jnp.clip(stiffness, settings.SLACK_STIFFNESS, settings.CUT_STIFFNESS) / norms
+    least, most = settings.STIFFNESS
+    stiffness = jnp.where(wanted > 0, wanted * norms, (least * most) ** 0.5)
+    penalty = jnp.clip(stiffness, least, most) / norms
     return qp.factorise(matrix, constant, jnp.concatenate([flat, risk_steps]), penalty)
 
 
@@ -182,7 +183,7 @@ def update_hard(
     near = inverter.project(point, terms.output, terms.room, weight, form.inscribed, terms.fixed)
     corners = point[0] - near[0], point[1] - near[1], weight * (point[2] - near[2])
 
-    rho, direction = settings.SIGN_SHARE * terms.penalty, SIGNS.astype(x.p.dtype)
+    rho, direction = terms.penalty, SIGNS.astype(x.p.dtype)
     half = jnp.where(IS_SUN, terms.half, 0)
     on_p = hard.signs.p + rho / (1 + half**2 / weight) * (direction * x.p - half * capacity)
     on_q = hard.signs.q + rho * direction * x.q

@@ -51,7 +51,7 @@ def one_round(
     # Left to itself a GPU multiplies 32-bit matrices with 10 bits of precision.
     with jax.default_matmul_precision("highest"):
         state, risk = _separate(data, state, form)
-        order, ends = _screen(state, form)
+        order, ends = _screen(data, state, form)
         pool, state = state.cuts, reordered(state, order)
         hours = take(data.hours, order)
         counted = state.screened_in | (_brightest(hours) > 1)
@@ -162,12 +162,15 @@ def _separate(data: Data, state: State, form: Form) -> tuple[State, Float[Array,
     ), risk
 
 
-def _screen(state: State, form: Form) -> tuple[Int[Array, " hours"], Int[Array, " widths"]]:
+def _screen(
+    data: Data, state: State, form: Form
+) -> tuple[Int[Array, " hours"], Int[Array, " widths"]]:
     """The hours by how many cuts they need, and how many need at least each width."""
     widths = np.array(hourly.widths(form))
-    needed = settings.SLACK_ROOM * (
-        (state.z.risk.cuts > 0).sum(1) + settings.ASSURED_SHARE * form.cuts
-    )
+    # No cut can become active until the QP has one for every sample in the CVaR's tail.
+    tail = (form.approach != "robust") * data.network.beta * data.hours.samples.shape[1]
+    active = jnp.maximum((state.z.risk.cuts > 0).sum(1), tail)
+    needed = settings.SLACK_ROOM * (active + settings.ASSURED_SHARE * form.cuts)
     level = (needed[:, None] > widths[None, :-1]).sum(1)
     level = jnp.where(state.screened_in, level, -1)
     return jnp.argsort(-level), (level[:, None] >= np.arange(len(widths))[None]).sum(0)
@@ -182,7 +185,7 @@ def _curtailing(state: State, hours: Hours) -> Bool[Array, " hours"]:
     # Curtailment is greatest at the brightest sun and the lowest load.
     p, capacity = state.z.x.p, state.z.yearly.capacity
     most = capacity[:, None] * _brightest(hours)[None] - (p[:, 0] + p[:, 1] - p[:, 2])
-    least = settings.LEAST_CURTAILMENT / state.patience**2
+    least = settings.LEAST_SCALE / state.patience**2
     return (most > least * state.scale.size[:, None]).any(0)
 
 
@@ -225,7 +228,7 @@ def _factorise(
     screened_in = state.screened_in[:, None]
     # A slack cut adds nothing but inertia, so its penalty fades, but gently: a jump kicks.
     wanted = state.cut_penalty * jnp.where(
-        z.risk.cuts > 0, settings.ACTIVE_GROWTH, settings.SLACK_DECAY
+        z.risk.cuts > 0, settings.STIFFENING, 1 / settings.STIFFENING
     )
     wanted = jnp.where(z.risk.cuts < 0, wanted + jnp.finfo(wanted.dtype).eps, wanted)
     multipliers, steps = state.cut_multipliers(), by_hour(context.terms.steps)

@@ -55,19 +55,19 @@ def sizes(capacity: Float[Array, " units"], network: Common) -> Float[Array, " u
 
 
 class Shares(NamedTuple):
-    """The master's shares of the metric on real power, and the inertia of the budget's `m`."""
+    """Parts of the metric on real power, against the penalty on the corners of the box.
+
+    The signs of the gains and the budget's rows each have as much as the corners do.
+    """
 
     budget_support: Float[Array, ""]
     objective_support: Float[Array, ""]
-    inertia: Float[Array, ""]
-    # In the hours that the budget leaves out, the factors on the penalty and on that inertia
-    resting_penalty: Float[Array, ""]
-    resting_inertia: Float[Array, ""]
+    resting: Float[Array, ""]  # the factor on the penalty in the hours that the budget leaves out
 
     @property
     def coupling(self) -> Array:
         """The master's whole share: σ of (41), relative to the penalty."""
-        return settings.BUDGET_SHARE + self.budget_support + self.objective_support
+        return 1 + self.budget_support + self.objective_support
 
 
 def shares(data: Data, counted: Bool[Array, " hours"], form: Form) -> Shares:
@@ -82,18 +82,14 @@ def shares(data: Data, counted: Bool[Array, " hours"], form: Form) -> Shares:
     )
 
     def density(distance: Scalar, width: Array) -> Array:
-        distance = jnp.maximum(distance, settings.LEAST_MOVE)
+        distance = jnp.maximum(distance, settings.LEAST_SCALE)
         return jnp.sqrt(distance / jnp.maximum(width, distance))
 
     reach = width if form.approach == "robust" else network.epsilon / network.budget_beta
-    budget = density(reach, counted_width)
-    part = jnp.maximum(counted_time / time, 1 / form.hours)
     return Shares(
-        budget_support=settings.SUPPORT_SHARE * budget,
-        objective_support=settings.SUPPORT_SHARE * density(network.epsilon, width),
-        inertia=settings.SUPPORT_INERTIA / (1 + settings.SUPPORT_INERTIA * budget),
-        resting_penalty=part,
-        resting_inertia=jnp.minimum(1 / budget**2, settings.MOST_RESTING) / part**2,
+        budget_support=density(reach, counted_width),
+        objective_support=density(network.epsilon, width),
+        resting=jnp.maximum(counted_time / time, 1 / form.hours),
     )
 
 
@@ -109,15 +105,15 @@ def master_steps(
     weight, norm = settings.CAPACITY_WEIGHT, master.norm(form)
     # The two moves of the sun share a slope and the capacity; each move has its m and λ.
     on_budget = share.budget_support * penalty / (4 + 2 * year.sun[1] ** 2 / weight)
-    # Only ε acts on the objective's λ, so most of its rows' norm goes to a long step for it.
-    alone = 2 / ((1 - settings.OBJECTIVE_PRICE_SHARE) * share.objective_support * penalty)
+    # Half of the norm of the objective's rows goes to the step of its λ.
+    alone = 4 / (share.objective_support * penalty)
     on_objective = 1 / pooled(jnp.broadcast_to(alone, year.half_width.shape), year, form)
     rows = jnp.stack(jnp.broadcast_arrays(on_objective, on_budget[None]))
-    in_budget = share.inertia * settings.BUDGET_SHARE * penalty
-    in_budget *= jnp.where(year.counted > 0, 1, share.resting_inertia)
+    # The budget's m mostly rests at zero, and the sparser its moves are, the shorter its step.
+    in_budget = penalty / (share.budget_support * jnp.where(year.counted > 0, 1, share.resting**2))
     on_excess = 1 / (in_budget + share.budget_support * penalty)
-    squares = year.half_width**2 + settings.LEAST_WIDTH**2
-    objective = (on_objective * squares / year.sharers).sum() / settings.OBJECTIVE_PRICE_SHARE
+    squares = year.half_width**2 + settings.LEAST_SCALE**2
+    objective = 2 * (on_objective * squares / year.sharers).sum()
     budget = share.budget_support * (penalty[None] * squares).sum()
     total, inertia = over_hours((penalty.sum(), jnp.stack([objective, budget])), form)
     price = 1 / inertia
@@ -128,8 +124,8 @@ def master_steps(
     gram = over_hours(
         _power_gram(penalty, year, is_risk) + norm.excess_gram(1 / in_budget, year), form
     )
-    gram += sunshine[:, None] * sunshine[None] / (settings.BUDGET_SHARE * weight * total)
-    spread = jnp.maximum(jnp.diagonal(gram)[1:].mean(), settings.LEAST_SPREAD * gram[0, 0])
+    gram += sunshine[:, None] * sunshine[None] / (weight * total)
+    spread = jnp.maximum(jnp.diagonal(gram)[1:].mean(), settings.LEAST_SCALE * gram[0, 0])
     threshold_step = spread / count
     excess_step = settings.RISK_STEP * spread
     price_room = settings.RISK_STEP * gram[0, 0]
@@ -142,7 +138,7 @@ def master_steps(
     in_risk_row = (network.epsilon / network.budget_beta) ** 2 / price_room
     budget_price = float(form.approach != "robust") * price[1] / (1 + price[1] * in_risk_row)
     yearly = Yearly(
-        capacity=1 / (weight * total * (1 + settings.SIGN_SHARE + share.coupling)),
+        capacity=1 / (weight * total * (2 + share.coupling)),
         prices=jnp.stack([price[0], budget_price]),
         threshold=threshold_step,
         excess=jnp.full(count, excess_step),
@@ -152,7 +148,7 @@ def master_steps(
 
 def _power_gram(penalty: Array, year: Year, is_risk: Array) -> Array:
     """The budget rows' Gram matrix in their share of the metric on real power."""
-    step = year.counted * year.duration**2 / (settings.BUDGET_SHARE * penalty)
+    step = year.counted * year.duration**2 / penalty
     u = jnp.concatenate([year.mean[1:2], year.sun_deviation])
     v = jnp.concatenate([year.mean[2:3], year.load_deviation])
     on_risk = step.sum() * is_risk[:, None] * is_risk[None]
@@ -200,5 +196,5 @@ def adapt(
     return Scale(
         overall=jnp.clip(scale.overall * change, *settings.PENALTY_RANGE),
         size=jnp.where(size > 0, jnp.sqrt(scale.size * size), scale.size),
-        hour=jnp.sqrt(stubborn * scale.hour * jnp.sqrt(settings.QUIET_HOUR + felt)),
+        hour=jnp.sqrt(stubborn * scale.hour * jnp.sqrt(1 + felt)),
     )

@@ -83,7 +83,7 @@ def _balance(state: State, moved: Iterate, context: Context) -> Array:
     primal = ((moved.x.p**2 + moved.x.q**2 + weight / 3 * capacity**2) * penalty).sum()
     on_p, on_q, on_g = moved.hard.corners
     dual = (4 * (on_p**2 + on_q**2 + on_g**2 / weight) / penalty).sum()
-    dual += (sum(y**2 for y in moved.hard.signs) / (settings.SIGN_SHARE * penalty)).sum()
+    dual += (sum(y**2 for y in moved.hard.signs) / penalty).sum()
     on_cuts = jnp.maximum(state.z.risk.cuts, 0) - jnp.maximum(state.anchor.risk.cuts, 0)
     primal, dual = over_hours((primal, dual + (on_cuts**2 * state.cut_penalty).sum()), context.form)
     dual += (moved.duals.budget**2 / context.steps.duals.budget).sum()

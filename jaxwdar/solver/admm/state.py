@@ -56,7 +56,7 @@ class State(NamedTuple):
     @property
     def screened_in(self) -> Bool[Array, " hours"]:
         """The hours whose cuts are in their QP."""
-        return self.idle_for < settings.IDLE_ROUNDS * self.patience**2
+        return self.idle_for < settings.CONFIRMING_ROUNDS * self.patience**2
 
     def restarted(self, z: Iterate) -> "State":
         """The state at `z`, with no memory of the way there."""
@@ -114,7 +114,7 @@ def cold(data: Data, form: Form) -> State:
         lead=zeros(),
         cuts=Cuts.empty((count, form.cuts), coordinates - 1, form),
         cut_penalty=zeros(count, form.cuts),
-        idle_for=jnp.full(count, settings.IDLE_ROUNDS, jnp.int32),
+        idle_for=jnp.full(count, settings.CONFIRMING_ROUNDS, jnp.int32),
         scale=Scale(
             zeros() + settings.PENALTY,
             jnp.where(size > 0, size, 1),

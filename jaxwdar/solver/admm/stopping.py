@@ -79,7 +79,7 @@ def continued(monitor: Monitor, capacity: Float[Array, ""]) -> Monitor:
     """A monitor that has already seen the capacity rest at this value."""
     seen = jnp.full_like(monitor.capacities, capacity)
     return monitor._replace(
-        capacities=seen, not_before=jnp.int32(settings.CONTINUED_ROUNDS * settings.ROUND)
+        capacities=seen, not_before=jnp.int32(settings.CONFIRMING_ROUNDS * settings.ROUND)
     )
 
 
@@ -128,7 +128,7 @@ def update(
         strictness=monitor.strictness,
         not_before=monitor.not_before,
         pause=ready
-        | (infeasible >= settings.INFEASIBLE_ROUNDS)
+        | (infeasible >= settings.CONFIRMING_ROUNDS)
         | (limits.may_grow & (crowded >= settings.CROWDED_ROUNDS))
         | (iteration >= limits.max_iterations)
         | ~jnp.isfinite(found.energy),

@@ -137,7 +137,7 @@ def judged(
     spent = (iterations >= limits.max_iterations) | ~jnp.isfinite(progress.energy_kwh)
     valid = params.in_range() & is_possible(problem, params)
     status = jnp.select(
-        [~valid, solved, monitor.infeasible >= settings.INFEASIBLE_ROUNDS, spent],
+        [~valid, solved, monitor.infeasible >= settings.CONFIRMING_ROUNDS, spent],
         [solution.INVALID, solution.SOLVED, solution.INFEASIBLE, solution.NOT_CONVERGED],
         RUNNING,
     )
