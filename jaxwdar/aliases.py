@@ -95,8 +95,6 @@ ALIASES = {
     "solver.settings:FIRST_PENALTY": "solver.implicit.settings:FIRST_PENALTY",
     "solver.settings:LEAST_REACH": "solver.implicit.settings:LEAST_CUT_NORM",
     "solver.settings:MOST_NEWTON_STEPS": "solver.implicit.settings:MOST_STEPS",
-    "solver.settings:MOVE_INERTIA": "solver.settings:SUPPORT_INERTIA",
-    "solver.settings:MOVE_SHARE": "solver.settings:SUPPORT_SHARE",
     "solver.settings:PIVOT_FLOOR": "solver.implicit.settings:PIVOT_FLOOR",
     "solver.settings:PRICE_STEP": "solver.settings:RISK_STEP",
     "solver.settings:REACTIVE_COST": "solver.implicit.settings:REACTIVE_COST",

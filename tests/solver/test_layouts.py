@@ -9,7 +9,7 @@ import pytest
 from experiments import device
 from experiments.oracles.compare import misses
 from experiments.problems import random_problem
-from jaxwdar import InputError, Params, solve
+from jaxwdar import InputError, Options, Params, Problem, solve
 from jaxwdar.model import arrays
 from jaxwdar.model.audit import network_risk
 from jaxwdar.solver import settings
@@ -32,6 +32,14 @@ def test_blocks_and_widths_on_a_cpu_give_the_optimum(monkeypatch):
     monkeypatch.setattr(settings, "SEVERAL_WIDTHS_FROM", 0)
     problem = random_problem(hours=11)
     assert misses(solve(problem), problem, Params()) == []
+
+
+@pytest.mark.slow
+def test_an_hour_has_room_for_every_sample_in_the_tail(shared):
+    """With fewer slots than samples no cut becomes active, and the hour never asks for more."""
+    year = Problem.load(shared / "reference/ieee37-year.npz")
+    problem = year.take_hours(np.arange(0, year.n_hours, 3))
+    assert solve(problem, Params(beta=1), Options(max_iterations=1500)).status == "solved"
 
 
 @pytest.mark.parametrize("name", arrays.LAYOUTS[1:])
