@@ -16,7 +16,7 @@ from jaxwdar.solver.settings import Options
 RUNTIME = 700e6  # bytes that JAX and its compiler hold
 # How many copies of each kind of array are alive at the peak, from the growth benchmark.
 SAMPLE_COPIES = 9  # in 64 bits
-ITERATE_COPIES = 7
+ITERATE_COPIES = 9
 POINT_COPIES = 3
 PEAK_COPIES = 6
 FACTOR_COPIES = 1.1

@@ -68,13 +68,13 @@ def figures(policy):
     return jnp.stack([part.sum() for part in (*parts, policy.alpha_q_g)])
 
 
-def assert_gradient_matches_differences(problem, some=slice(None)):
+def assert_gradient_matches_differences(problem, some=slice(None), tight=TIGHT):
     def at(v_max, options=None):
         found = solve(problem, Params(v_max=v_max), options)
         assert found.status == "solved"
         return figures(found.policy)[some]
 
-    low, high = (at(1.05 + d, TIGHT) for d in (-STEP, STEP))
+    low, high = (at(1.05 + d, tight) for d in (-STEP, STEP))
     np.testing.assert_allclose(jax.jvp(at, (1.05,), (1.0,))[1], (high - low) / (2 * STEP), 0.15)
 
 
@@ -86,4 +86,6 @@ def test_the_gradient_against_differences_of_tight_solves(seed):
 
 @pytest.mark.slow
 def test_the_gradient_on_a_real_feeder(shared):
-    assert_gradient_matches_differences(Problem.load(shared / "reference" / "ieee37-48h.npz"))
+    # At a tolerance of 0.1 the differences themselves are 3 % off here.
+    problem = Problem.load(shared / "reference" / "ieee37-48h.npz")
+    assert_gradient_matches_differences(problem, tight=Options(tolerance=0.02))
