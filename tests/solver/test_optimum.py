@@ -212,8 +212,9 @@ def test_a_solution_survives_lower_rows_only_if_it_is_still_the_optimum(problem,
     assert eased(problem.replace(row_offset=-binding), Params(), solution, binding) is None
 
 
-def test_a_slightly_stricter_hour_is_curtailed_to_the_new_optimum(problem):
-    solution = solve(problem, options=Options(tolerance=4))
+def test_a_slightly_stricter_hour_is_curtailed_to_the_new_optimum(problem, solution):
+    # A solve may use up all of its own gap, so this one is given room to be amended in.
+    solution = eqx.tree_at(lambda s: s.audit.tolerance, solution, 4.0)
     shift = np.zeros((problem.n_hours, problem.n_rows))
     shift[hour := int(solution.audit.network_by_hour.argmax())] = 1e-3
     stricter = problem.replace(row_offset=shift)
