@@ -38,7 +38,8 @@ class Sizes(NamedTuple):
         {"epsilon": 0.1, "beta": 0.01},
         {"epsilon": 0},
         {"beta": 1},
-        *({"gamma": gamma} for gamma in (0, 1e-4, 3e-3, 0.5)),
+        {"v_max": 1.02},
+        *({"gamma": gamma} for gamma in (0, 1e-6, 1e-4, 0.5)),
     )
 
 

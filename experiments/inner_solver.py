@@ -14,7 +14,7 @@ from jaxopt import BoxOSQP
 
 from experiments.records import Record
 from experiments.timing import timed
-from jaxwdar.solver.admm import qp
+from jaxwdar.solver import qp
 
 VARIABLES, CUTS = 62, 40
 PENALTY = 3.0  # for rows of about unit norm

@@ -19,10 +19,10 @@ from jaxwdar.model.arrays import is_staging, is_traced, select
 from jaxwdar.model.box import as_planned
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver import devices, memory, settings
+from jaxwdar.solver import devices, memory, qp, settings
 from jaxwdar.solver.admm import iteration as admm
-from jaxwdar.solver.admm import qp, stopping
 from jaxwdar.solver.admm import state as states
+from jaxwdar.solver.admm import stopping
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.admm.stopping import Limits, Loop
 from jaxwdar.solver.checkpoint import Checkpoint

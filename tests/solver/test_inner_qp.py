@@ -8,7 +8,8 @@ from jaxopt import BoxOSQP
 from scipy.optimize import nnls
 
 from experiments.oracles.terms import polygon
-from jaxwdar.solver.admm import inverter, qp
+from jaxwdar.solver import qp
+from jaxwdar.solver.admm import inverter
 
 TOLERANCE = 1e-9
 

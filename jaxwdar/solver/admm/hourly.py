@@ -22,8 +22,8 @@ from jaxwdar.model.arrays import (
     on_accelerator,
     per_block,
 )
-from jaxwdar.solver import settings
-from jaxwdar.solver.admm import cuts, inverter, qp
+from jaxwdar.solver import qp, settings
+from jaxwdar.solver.admm import cuts, inverter
 from jaxwdar.solver.data import Common, Data, Form, Hours, has_width, vector_multiple
 from jaxwdar.solver.setpoints import CORNERS, Setpoints, by_hour, mix
 

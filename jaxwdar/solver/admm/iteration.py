@@ -24,8 +24,8 @@ from jaxwdar.model.arrays import (
     stored,
     take,
 )
-from jaxwdar.solver import settings
-from jaxwdar.solver.admm import cuts, duality_gap, hourly, master, penalties, qp, restart
+from jaxwdar.solver import qp, settings
+from jaxwdar.solver.admm import cuts, duality_gap, hourly, master, penalties, restart
 from jaxwdar.solver.admm.context import Context
 from jaxwdar.solver.admm.duality_gap import Residuals
 from jaxwdar.solver.admm.hourly import Factorised

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Bool, Float, Int
 
 from jaxwdar.model.arrays import Array, along
-from jaxwdar.solver import settings
-from jaxwdar.solver.admm import penalties, qp
+from jaxwdar.solver import qp, settings
+from jaxwdar.solver.admm import penalties
 from jaxwdar.solver.admm.cuts import EMPTY_SLOT, Cuts
 from jaxwdar.solver.admm.hourly import Hard, Risk
 from jaxwdar.solver.admm.master import Duals, Yearly, norm
