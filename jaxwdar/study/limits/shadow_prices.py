@@ -10,6 +10,7 @@ import numpy as np
 from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.params import PARAMETERS, Params
 from jaxwdar.solver.binding import AT_BOUND, active_cuts, unit_prices
+from jaxwdar.solver.settings import ENERGY_GAP
 from jaxwdar.solver.solution import Solution
 from jaxwdar.study.ac import model_error
 from jaxwdar.study.assessment import Relief
@@ -155,6 +156,9 @@ def _network(
         own = cuts.take(np.isin(cuts.row, rows))
         by_hour = np.bincount(own.hour, own.price * rooms[np.searchsorted(rows, own.row)])
         hours = np.argsort(-by_hour, kind="stable")[: np.count_nonzero(by_hour > 0)]
+        # The derivative's smoothing gives a small price even to a limit that binds in no hour.
+        if not len(hours) and gains["energy_kwh"] <= ENERGY_GAP * float(solution.energy):
+            continue
         figures = (gains["energy_kwh"], gains.get("capacity_kw"))
         yield Relief(kind, place, action, step, unit, *figures, tuple(hours.tolist()), default)
 
