@@ -23,7 +23,7 @@ COVERED = 1.005
 MOST_ROWS = 8  # of one criterion
 # A phasor counts along one of these many directions, so that neighbouring sites share their rows.
 DIRECTIONS = 32
-TAP_STEP = 0.00625  # p.u., of the usual regulator
+USUAL_STEP = 0.00625  # p.u.; stands in for a regulator's where only capacitors switch
 
 
 class SiteRow(NamedTuple):
@@ -124,7 +124,8 @@ def _candidates(
     if survey.case.acting and criterion.column == "voltage":
         # In other hours the taps move at other powers. Until they do, nothing stops the rise.
         held = ladder.readings[:, survey.reader.parts.held_voltage]
-        early = np.minimum(sign * (held - held[0]), TAP_STEP)
+        step = max(abs(device.step) for device in survey.case.controls.devices) or USUAL_STEP
+        early = np.minimum(sign * (held - held[0]), step)
         values = values[0] + sign * np.maximum(sign * (values - values[0]), early)
     peak = 0 * values[0] if criterion.relative else survey.peaks[sign][part] - sign * values[0]
     rise = (values.max(axis=0) if sign > 0 else -values.min(axis=0)) - sign * values[0]
