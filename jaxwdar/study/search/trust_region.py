@@ -1,10 +1,12 @@
 """Where a tuning looks next. Places are in the unit cube of `goal.Space`; nothing here solves."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import optax
+
+if TYPE_CHECKING:
+    import optax
 
 # The trust radius, the furthest that a coordinate moves: at first, and in the last step once the
 # targets have been both met and missed. A turn halves it.
@@ -59,7 +61,7 @@ def climb(attempt: Callable[[np.ndarray], Trial | None], place: np.ndarray, step
             ahead, state = (place + solved_at) / 2, state._replace(radius=state.radius / 2)
         else:
             move, state = optimiser.update(trial.slopes(), state, place, met=trial.met, step=step)
-            solved_at, ahead = place, np.clip(np.asarray(optax.apply_updates(place, move)), 0, 1)
+            solved_at, ahead = place, np.clip(place + move, 0, 1)
         at_rest = np.abs(ahead - place).max() < SMALLEST_MOVE
         if trial is not None and not met and (at_rest or left == 1) and place.any():
             # Before saying that the targets cannot be met, try the most cautious values of all.
@@ -81,8 +83,10 @@ class TrustState(NamedTuple):
     normals: np.ndarray | None = None
 
 
-def trust_region(steps: int) -> optax.GradientTransformationExtraArgs:
+def trust_region(steps: int) -> "optax.GradientTransformationExtraArgs":
     """The optimiser of a tuning: it turns a `FirstOrder` into a move within the unit cube."""
+    import optax  # slow to import, and no other command needs it
+
     schedule = optax.linear_schedule(FIRST_RADIUS, LAST_RADIUS, max(steps - 2, 1))
 
     def init(place: Any) -> TrustState:
