@@ -131,14 +131,23 @@ def spread(tree: Any, axes: Any, form: Form) -> Any:
 
 
 def collect(tree: Any, form: Form, axes: Any = None) -> Any:
-    """The reverse of `spread`: whole arrays, in every process."""
+    """The reverse of `spread`: whole arrays, in every process.
+
+    Without `axes`, the hours of an array are along the axis that the devices share.
+    """
     if form.devices == 1 or is_traced(tree):
         return tree
+    axes = jax.tree.map(_shared_axis, tree) if axes is None else axes
     if jax.process_count() > 1:
         everywhere = NamedSharding(mesh(form), PartitionSpec())
         tree = jax.jit(lambda tree: tree, out_shardings=everywhere)(tree)
     each = form.hours // form.devices
     return jax.device_put(along(axes, lambda axis, a: _dealt(a, axis, each), jax.device_get(tree)))
+
+
+def _shared_axis(array: Any) -> int | None:
+    part = array.sharding.shard_shape(array.shape) if isinstance(array, jax.Array) else ()
+    return next((axis for axis, size in enumerate(part) if size < array.shape[axis]), None)
 
 
 def _dealt(array: np.ndarray, axis: int | None, hands: int) -> np.ndarray:

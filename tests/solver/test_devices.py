@@ -45,6 +45,7 @@ def expected(problem, solution):
         "capacity": pytest.approx(float(solution.total_capacity), rel=CAPACITY),
         # The hours are dealt out to the devices, and the state must come back in their own order.
         "output": pytest.approx(solution.state.z.x.p[:, 0].sum(0).tolist(), rel=0.01),
+        "round trip": list(range(16)),
         "devices": 2,
         "status": "solved",
         "hours": problem.n_hours,
