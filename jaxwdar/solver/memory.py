@@ -40,7 +40,7 @@ def needed(problem: Problem, form: Form) -> int:
     sharers = jax.process_count() if _device_limit() is None else form.devices
     per_unit = NUMBERS_PER_UNIT + (15 * samples if form.norm == "l2" else 0)
     working = (
-        FACTOR_COPIES * form.cuts * (2 * form.terms * units + samples + form.cuts) / sharers
+        FACTOR_COPIES * form.cuts * (form.terms * units + form.cuts) / sharers
         + POINT_COPIES * form.cuts * coordinates * (1 if form.norm == "l2" else 1 / 4)
         + ITERATE_COPIES * per_unit * units
         + PEAK_COPIES * problem.n_rows

@@ -4,7 +4,7 @@ For `min ½‖x − target‖²_D` subject to `A x + b ≤ 0`, the splitting kee
 its slack where negative, and its multiplier over its penalty `ρ` where positive.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Float
@@ -16,7 +16,7 @@ from jaxwdar.solver.linalg import inverse_root
 class Woodbury(NamedTuple):
     """A QP's rows and metric, with the inverse that Woodbury's identity needs."""
 
-    matrix: Float[Array, "*hours rows variables"]  # A
+    matrix: Any  # A, rows × variables: an array, or anything that multiplies like one
     constant: Float[Array, "*hours rows"]  # b
     steps: Float[Array, "*hours variables"]  # the diagonal of D⁻¹; zero holds a variable still
     penalty: Float[Array, "*hours rows"]  # ρ

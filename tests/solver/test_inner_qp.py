@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 from experiments.oracles.terms import polygon
 from jaxwdar.solver import qp
 from jaxwdar.solver.admm import inverter
+from jaxwdar.solver.admm.cut_matrix import CutMatrix
 
 TOLERANCE = 1e-9
 
@@ -78,3 +79,26 @@ def test_the_projection_onto_the_inverters_cone(inscribed, fixed):
         normals = np.vstack([rows, -rows[-2] * fixed]).T / root[:, None]
         cut_off = normals @ nnls(normals, root * point)[0] / root
         np.testing.assert_allclose(nearest_point, point - cut_off, atol=1e-9)
+
+
+@pytest.mark.parametrize("own_loads", [False, True])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_cuts_multiply_like_their_matrix(seed, own_loads):
+    rng = np.random.default_rng(seed)
+    units, count, samples = rng.integers(1, 9, 3).tolist()
+    shapes = (2 * units, units, 1, 1, 1)
+    row, load, sun, price, weight = (rng.standard_normal((rows, count)) for rows in shapes)
+    sample = rng.integers(samples + 1, size=(1, count))
+    cuts = CutMatrix(row, sun, load if own_loads else None, price, weight, sample, samples)
+
+    def written_out(k):
+        factors = (1, sun[0, k], load[:, k])[: 2 + own_loads]
+        setpoints = [side * factor for side in np.split(row[:, k], 2) for factor in factors]
+        excess = weight[0, k] - (np.arange(samples) == sample[0, k])
+        return np.concatenate([*setpoints, price[:, k], excess])
+
+    matrix = np.array([written_out(k) for k in range(count)])
+    y, x = (jnp.asarray(rng.standard_normal(size)) for size in matrix.shape)
+    np.testing.assert_allclose(cuts.dense(), matrix, atol=1e-12)
+    np.testing.assert_allclose(cuts @ x, matrix @ x, atol=1e-12)
+    np.testing.assert_allclose(y @ cuts, y @ matrix, atol=1e-12)

@@ -21,6 +21,7 @@ from jaxwdar.model.arrays import Array, Scalar, divide
 from jaxwdar.model.hours import HourlyRows, Hours, Monitored
 from jaxwdar.model.limits import by_the_sun
 from jaxwdar.solver import settings
+from jaxwdar.solver.admm.cut_matrix import CutMatrix
 from jaxwdar.solver.data import Common, Form, excess_weight, own
 from jaxwdar.solver.setpoints import Setpoints
 
@@ -66,28 +67,40 @@ class Finding(NamedTuple):
 def coefficients(
     cuts: Cuts, hour: Hours, network: Common, form: Form, terms: int = 3
 ) -> tuple[Float[Array, "cuts variables"], Float[Array, " cuts"]]:
+    """`as_rows`, with the matrix written out."""
+    matrix, constant = as_rows(cuts, hour, network, form, terms)
+    return matrix.dense(), constant
+
+
+def as_rows(
+    cuts: Cuts, hour: Hours, network: Common, form: Form, terms: int
+) -> tuple[CutMatrix, Float[Array, " cuts"]]:
     """The cuts as `matrix @ (p, q, λ, s) + constant ≤ 0`. An empty slot is `−1 ≤ 0`.
 
-    `p` and `q` are the first `terms` of the set-points, each for all units in turn.
+    `p` and `q` are the first `terms` of the set-points.
     """
     rows, k = network.rows, cuts.row
     count = hour.samples.shape[0]
     point = cuts.points(hour)
-    u, v = point[:, :1], own(point, network)
-    p, q = rows.p[k], rows.q[k]
     moved = (point - hour.samples[cuts.sample]) * hour.half[None]
     on_price = network.epsilon / network.beta - adversary.length(moved, form.norm)
-    excess = excess_weight(network.beta, count) - jax.nn.one_hot(cuts.sample, count, dtype=p.dtype)
-    risk = jnp.concatenate([on_price[:, None], excess], axis=1) * float(form.approach != "robust")
-    by_units = [part for side in (p, q) for part in (side, side * u, side * v)[:terms]]
-    matrix = jnp.concatenate([*by_units, risk], axis=1)
+    at_risk = (k >= 0) & (form.approach != "robust")
+    matrix = CutMatrix(
+        row=jnp.where(k[None] >= 0, jnp.hstack([rows.p, rows.q])[k].T, 0),
+        sun=cuts.sun[None],
+        load=own(point, network).T if terms == 3 else None,
+        price=jnp.where(at_risk, on_price, 0)[None],
+        weight=jnp.where(at_risk, excess_weight(network.beta, count), 0)[None],
+        sample=jnp.where(at_risk, cuts.sample, count)[None],
+        samples=count,
+    )
     outcome = hour.centre[None] + point * hour.half[None]
     constant = rows.constant[k] + (rows.load[k] * outcome[:, 1:]).sum(1)
     if hour.offset is not None:
         constant += hour.offset[jnp.minimum(cuts.sample, hour.offset.shape[0] - 1), k]
     line, bend = jax.tree.map(lambda a: a[k], (hour.row_sun, hour.row_bend))
     constant += by_the_sun(line, bend, outcome[:, 0])[0]
-    return jnp.where(k[:, None] >= 0, matrix, 0), jnp.where(k >= 0, constant, -1)
+    return matrix, jnp.where(k >= 0, constant, -1)
 
 
 def rows_under(x: Setpoints, hour: Hours, monitored: Monitored, form: Form) -> HourlyRows:

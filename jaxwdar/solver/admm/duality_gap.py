@@ -4,6 +4,7 @@ Small residuals can hide an iterate that is feasible but short of the optimum. S
 are turned into a bound on the energy, and the iterate is compared with that.
 """
 
+import operator
 from typing import NamedTuple
 
 import jax
@@ -49,8 +50,8 @@ def cut_gradient(state: State, factorised: hourly.Factorised, form: Form) -> Cut
 
     def product(start: Int[Array, ""], size: int, width: int) -> tuple[Array, Array]:
         y = factorised.hours(multipliers, start, size)[:, :width]
-        matrix, constant = (hourly.front(a, start, size, width) for a in factorised.factor[:2])
-        return jnp.einsum("tc,tcd->td", y, matrix), (y * constant).sum(1)
+        factor = factorised.block(start, size, width)
+        return jax.vmap(operator.matmul)(y, factor.matrix), (y * factor.constant).sum(1)
 
     empty = (jnp.zeros_like(factorised.factor.steps), jnp.zeros_like(multipliers[:, 0]))
     gradient, constant = factorised.in_time(

@@ -4,6 +4,7 @@ The hard constraints are met by projection, one corner of the box at a time, whi
 x-update diagonal but for the cuts. Those go to `qp`, under `vmap`, in the hours that have any.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -67,7 +68,7 @@ class Factorised(NamedTuple):
     """The factorised cuts. The hours are sorted by how many cuts they need, the most first."""
 
     ends: Int[Array, " widths"]  # how many hours need at least each of `widths`
-    factor: qp.Woodbury  # with each inverse flat, so that a narrow one lies in one piece of memory
+    factor: qp.Woodbury  # `packed`
     order: Int[Array, " hours"]  # the hour in each place
     place: Int[Array, " hours"]  # and the place of each hour
 
@@ -78,6 +79,24 @@ class Factorised(NamedTuple):
     def hours(self, tree: Any, start: Int[Array, ""], size: int) -> Any:
         """The hours of `tree` that are in a block of places."""
         return take(tree, block_of(self.order, start, size))
+
+    def block(self, start: Int[Array, ""], size: int, width: int) -> qp.Woodbury:
+        """The factors in a block of places, which were made with this many cuts."""
+        matrix, constant, steps, penalty, inverse = self.factor
+
+        def front(array: Array, *shape: int) -> Array:
+            flat = jax.lax.dynamic_slice(
+                array, (start, 0 * start), (size, math.prod(shape)), allow_negative_indices=False
+            )
+            return flat.reshape(size, *shape)
+
+        return qp.Woodbury(
+            jax.tree.map(lambda a: front(a, a.shape[1] // penalty.shape[1], width), matrix),
+            front(constant, width),
+            block_of(steps, start, size),
+            front(penalty, width),
+            front(inverse, width, width),
+        )
 
     def in_time(self, found: Any, otherwise: Any) -> Any:
         """What was `found` by place, back in the order of time; `otherwise` if there is no cut."""
@@ -97,7 +116,7 @@ def by_width(compute: Callable[..., Any], out: Any, factorised: Factorised, form
 
     A block may run over into hours of another width. The widest comes last, and so prevails.
     """
-    count, _, variables = factorised.factor.matrix.shape
+    count, variables = factorised.factor.steps.shape
     for k, width in enumerate(known := widths(form)):
         # The matrices are read twice, and should stay in the cache in between.
         size = block_size(count, per_block(2 * width * (variables + width)))
@@ -108,12 +127,9 @@ def by_width(compute: Callable[..., Any], out: Any, factorised: Factorised, form
     return out
 
 
-def front(array: Array, start: Int[Array, ""], *shape: int) -> Array:
-    """A block of hours from `start`, cut to this shape along its first axes."""
-    corner = [start] + [0 * start] * (array.ndim - 1)
-    return jax.lax.dynamic_slice(
-        array, corner, shape + array.shape[len(shape) :], allow_negative_indices=False
-    )
+def packed(factor: qp.Woodbury) -> qp.Woodbury:
+    """Hours' factors with each array flat, so that a narrow one lies in one piece of memory."""
+    return jax.tree.map(lambda a: a.reshape(len(a), -1), factor)
 
 
 def terms(
@@ -156,8 +172,8 @@ def factorise(
     `wanted` is each cut's penalty, which is kept in range here, or zero for a new cut. `strongest`
     is the square of each unit's largest coefficient in any row.
     """
-    matrix, constant = cuts.coefficients(held, hour, network, form, form.terms)
-    flat = flattened(steps, form)
+    rows, constant = cuts.as_rows(held, hour, network, form, form.terms)
+    matrix, flat = rows.dense(), flattened(steps, form)
     count = jnp.maximum((held.row >= 0).sum(), 1).astype(flat.dtype)
 
     def usual(squares: Float[Array, " cuts"]) -> Array:
@@ -179,7 +195,8 @@ def factorise(
     least, most = settings.STIFFNESS
     stiffness = jnp.where(wanted > 0, wanted * norms, (least * most) ** 0.5)
     penalty = jnp.clip(stiffness, least, most) / norms
-    return qp.factorise(matrix, constant, jnp.concatenate([flat, risk_steps]), penalty)
+    factor = qp.factorise(matrix, constant, jnp.concatenate([flat, risk_steps]), penalty)
+    return factor._replace(matrix=rows)
 
 
 def update_hard(
@@ -245,14 +262,7 @@ def update_setpoints(
         return flat[: 2 * side], Risk(flat[2 * side :], floor, state)
 
     def advance(start: Int[Array, ""], size: int, width: int) -> tuple[Array, Risk]:
-        matrix, constant, steps, penalty, inverse = factorised.factor
-        factor = qp.Woodbury(
-            front(matrix, start, size, width),
-            front(constant, start, size, width),
-            front(steps, start, size),
-            front(penalty, start, size, width),
-            front(inverse, start, size, width**2).reshape(size, width, width),
-        )
+        factor = factorised.block(start, size, width)
         aim, some = factorised.hours((aims, risk), start, size)
         return jax.vmap(one_hour)(aim, some._replace(cuts=some.cuts[:, :width]), factor)
 

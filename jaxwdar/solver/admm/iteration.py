@@ -231,8 +231,7 @@ def _factorise(state: State, factorised: Factorised, context: Context) -> tuple[
         by_cut = factorised.hours((state.cuts, wanted, multipliers), start, size)
         held, rho, y = jax.tree.map(lambda a: a[:, :width], by_cut)
         hour, step = factorised.hours((hours, steps), start, size)
-        factor = jax.vmap(one_hour)(held, hour, rho, y, step)
-        factor = factor._replace(inverse=factor.inverse.reshape(size, -1))
+        factor = hourly.packed(jax.vmap(one_hour)(held, hour, rho, y, step))
         return factor, jnp.where(held.row >= 0, factor.penalty, 0)
 
     none = jnp.zeros_like(wanted)

@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float, Int
 from jaxwdar.model.arrays import Array
 from jaxwdar.solver import qp, settings
 from jaxwdar.solver.admm import penalties
+from jaxwdar.solver.admm.cut_matrix import CutMatrix
 from jaxwdar.solver.admm.cuts import EMPTY_SLOT, Cuts
-from jaxwdar.solver.admm.hourly import Hard, Risk
+from jaxwdar.solver.admm.hourly import Hard, Risk, packed
 from jaxwdar.solver.admm.master import Duals, Yearly, norm
 from jaxwdar.solver.admm.penalties import Scale
 from jaxwdar.solver.admm.support_l1 import Support
@@ -167,6 +168,13 @@ def resized(state: State, cuts: int) -> State:
 def workspace(data: Data, form: Form) -> qp.Woodbury:
     """Room for the factorisations. It is handed from round to round, to spare the allocator."""
     count, samples, _ = data.hours.samples.shape
-    size = 2 * form.terms * len(data.network.g_min) + samples + 1
-    shapes = ((form.cuts, size), (form.cuts,), (size,), (form.cuts,), (form.cuts**2,))
-    return qp.Woodbury(*(jnp.ones((count, *shape), form.dtype) for shape in shapes))
+    units, cuts = len(data.network.g_min), form.cuts
+
+    def room(*shape: int, dtype: str = form.dtype) -> Array:
+        return jnp.ones((count, *shape), dtype)
+
+    one, load = room(1, cuts), room(units, cuts) if form.terms == 3 else None
+    sample = room(1, cuts, dtype="int32")
+    matrix = CutMatrix(room(2 * units, cuts), one, load, one, one, sample, samples)
+    steps = room(2 * form.terms * units + samples + 1)
+    return packed(qp.Woodbury(matrix, room(cuts), steps, room(cuts), room(cuts, cuts)))

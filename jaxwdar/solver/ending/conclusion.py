@@ -17,12 +17,12 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import devices, settings, solution
-from jaxwdar.solver.admm import polish
 from jaxwdar.solver.admm import state as states
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.admm.stopping import Limits, Loop, Monitor
 from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import DATA_AXES, Data, Form, cast, prepare
+from jaxwdar.solver.ending import polish
 from jaxwdar.solver.implicit.least_reactive import least_reactive
 from jaxwdar.solver.setpoints import Setpoints
 from jaxwdar.solver.solution import Progress, Solution

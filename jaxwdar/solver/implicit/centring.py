@@ -115,8 +115,10 @@ def centre(start: Start, data: Data, program: Program, solved: Array, form: Form
     scales = _scales(start, data, program, form)
     # The ADMM leaves a few hours far over their limits, for the polish to mend. Full steps from
     # there would diverge, so each hour's cuts give way by the violation that it was left with.
-    over = lp.rows(start.v, program, form).cuts.max(1, keepdims=True)
-    program = program._replace(cut_constant=program.cut_constant - jnp.maximum(over, 0))
+    rows = lp.rows(start.v, program, form)
+    over = rows.cuts.max(1, keepdims=True, initial=0)
+    rows = rows._replace(cuts=rows.cuts - over)
+    program = program._replace(cut_constant=program.cut_constant - over)
 
     def first_slack(row: Array, y: Array, size: Array, energy: Array) -> Array:
         """The slack that differs from its multiplier as the ADMM's did, with the product κ."""
@@ -126,7 +128,6 @@ def centre(start: Start, data: Data, program: Program, solved: Array, form: Form
         larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * product)) / 2
         return size * jnp.where(difference > 0, larger, product / larger)
 
-    rows = lp.rows(start.v, program, form)
     slack = each(first_slack, rows, start.multipliers, scales.slack, scales.energy)
     y = each(lambda s, energy: settings.SMOOTHING * energy / s, slack, scales.energy)
 

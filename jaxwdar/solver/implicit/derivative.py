@@ -16,10 +16,10 @@ from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import memory
-from jaxwdar.solver.admm import polish
 from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import Form, prepare
+from jaxwdar.solver.ending import polish
 from jaxwdar.solver.implicit import centring, program, settings, start
 from jaxwdar.solver.implicit.centring import CentralPoint
 from jaxwdar.solver.implicit.program import Program
