@@ -165,16 +165,14 @@ def test_a_gross_error_that_leaves_no_solution_lowers_the_ceilings(run, monkeypa
     assert done.summary["out_of_sample"]["ac"]["violation_share"] == 0
 
 
-@pytest.mark.parametrize("reach", [0, 5e-4])
-def test_a_correction_claims_nothing_of_units_that_hardly_move_a_row(run, village, reach):
+def test_a_correction_claims_nothing_of_units_that_are_not_built(run, village):
     study = jaxwdar.load_study(village, v_max=1.005, hours="12", existing_violations="no-worse")
     case = prepare(study)
     raised = case.problem.replace(row_offset=case.problem.row_offset + 0.01)
     nothing = np.zeros((raised.n_hours, raised.n_units))
     no_pv, params = jaxwdar.Policy(nothing[0], *[nothing] * 6), study.params
     assert audit(raised, params, no_pv).network > 1e-3
-    per_kw = np.hypot(raised.du_dp, raised.du_dq).sum(axis=1).max()
-    capped = mendable(case.replace(problem=raised), params, nothing[0] + reach / per_kw)
+    capped = mendable(case.replace(problem=raised), params, nothing[0])
     assert audit(capped, params, no_pv).network < 1e-6
 
 

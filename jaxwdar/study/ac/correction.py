@@ -27,8 +27,7 @@ from jaxwdar.study.limits.failures import fragility_warnings
 from jaxwdar.study.wording import percent
 
 MOST_ROUNDS = 12
-# With this many rows × loads an AC iteration takes a minute, so a quick estimate makes only a few,
-# and its last solve too is only as exact as its model.
+# With this many rows × loads an AC iteration takes a minute, so a quick estimate makes only a few.
 VERY_LARGE, QUICK_ROUNDS = 10**7, 3
 # It gives up after this many AC iterations in a row at the full tolerance that do not bring the
 # mismatch below this share of its best.
@@ -151,7 +150,7 @@ def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: Itera
     hurried = case.study.quick and case.problem.n_rows * case.problem.n_loads > VERY_LARGE
     while True:
         last = this.last or this.number >= (QUICK_ROUNDS if hurried else MOST_ROUNDS)
-        loosened = tolerance if last and not hurried else max(this.tolerance, tolerance)
+        loosened = tolerance if last else max(this.tolerance, tolerance)
         model = {name: getattr(this, name) for name in OFFSETS}
         model["g_max"] = ceilings if this.g_max is None else this.g_max
         case = case.replace(problem=case.problem.replace(**model))

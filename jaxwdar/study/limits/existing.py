@@ -28,9 +28,6 @@ HEADINGS = {
 PLACES_SHOWN = 6
 NEARLY_ALL = 0.9  # of the hours; the mean of the samples keeps a little of their noise
 MENDING = 0.5  # the share of the units' whole rating that a correction may claim for one row
-# Less this, half of what the model may differ from the AC flow. Rows that the units can hardly move
-# would otherwise each ask for all that they have, in opposite directions.
-UNMENDED = 5e-4
 
 
 def with_allowance(case: Case, params: Params) -> Case:
@@ -67,7 +64,7 @@ def mendable(case: Case, params: Params, capacity: np.ndarray) -> Problem:
         return problem
     assert problem.row_offset is not None
     rows, sun = limit_rows(problem, params), Box.around(problem.eta)
-    highest = np.maximum(MENDING * np.hypot(rows.p, rows.q) @ capacity - UNMENDED, 0)
+    highest = MENDING * np.hypot(rows.p, rows.q) @ capacity
     highest = np.subtract(highest, worst_without_pv(problem, params), dtype=np.float32)
     for hours in case.hour_blocks(3 * problem.n_rows):
         part = problem.take_hours(hours)
