@@ -1,18 +1,20 @@
 """The policy's gradient against tight differences: `python -m experiments.policy_gradient`.
 
 Each figure is a sum over the hours and units. The table has its slope in the upper voltage limit,
-from a solve at the default tolerance, over its central difference.
+from a solve at the default tolerance, over its central difference. A star marks a kink: there the
+differences to the two sides disagree, and no slope can match both.
 """
 
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from experiments.problems import random_problem
-from experiments.records import Record, table
+from experiments.records import table
 from jaxwdar import Options, Params, Problem, solve
 
 STEP = 5e-4  # p.u.
@@ -22,16 +24,43 @@ SUMS = ("q0", "p_cur0", "alpha_p_g", "alpha_q_g", "alpha_p_d", "alpha_q_d")
 SQUARES = ("q0", "p_cur0")
 
 
-def ratios(problem: Problem) -> Record:
-    def figures(v_max: float, options: Options | None = None) -> dict[str, jax.Array]:
-        policy = solve(problem, Params(v_max=v_max), options).policy
-        sums = {name: jnp.sum(getattr(policy, name)) for name in SUMS}
-        return sums | {f"{name}²": jnp.sum(getattr(policy, name) ** 2) for name in SQUARES}
+class Slopes(NamedTuple):
+    """A figure's gradient, and its differences to each side."""
 
-    middle = Params().v_max
-    low, high = (figures(middle + change, TIGHT) for change in (-STEP, STEP))
-    slopes = jax.jvp(figures, (middle,), (1.0,))[1]
-    return {name: float(slopes[name] * 2 * STEP / (high[name] - low[name])) for name in low}
+    gradient: float
+    below: float
+    above: float
+
+    @property
+    def ratio(self) -> float:
+        return 2 * self.gradient / (self.below + self.above)
+
+    @property
+    def agrees(self) -> bool:
+        return abs(self.ratio - 1) <= AGREEMENT
+
+    @property
+    def has_kink(self) -> bool:
+        return abs(self.above - self.below) > AGREEMENT * abs(self.above + self.below) / 2
+
+
+def slopes(problem: Problem, tight: Options = TIGHT) -> dict[str, Slopes]:
+    def figures(v_max: float, options: Options | None = None) -> dict[str, jax.Array]:
+        found = solve(problem, Params(v_max=v_max), options)
+        if found.status != "solved":
+            raise RuntimeError(f"At v_max = {v_max} the solve is {found.status}.")
+        sums = {name: jnp.sum(getattr(found.policy, name)) for name in SUMS}
+        return sums | {f"{name}²": jnp.sum(getattr(found.policy, name) ** 2) for name in SQUARES}
+
+    v_max = Params().v_max
+    low, middle, high = (figures(v_max + change, tight) for change in (-STEP, 0, STEP))
+    gradient = jax.jvp(figures, (v_max,), (1.0,))[1]
+    return {
+        name: Slopes(
+            float(gradient[name]), float(at - low[name]) / STEP, float(high[name] - at) / STEP
+        )
+        for name, at in middle.items()
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -41,14 +70,18 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     problems = {path.name: Problem.load(path) for path in args.files}
     problems = problems or {f"random {seed}": random_problem(seed) for seed in range(args.seeds)}
-    found = {name: ratios(problem) for name, problem in problems.items()}
-    rows = [{"problem": name} | row for name, row in found.items()]
-    within = {
-        name: sum(abs(row[name] - 1) <= AGREEMENT for row in found.values())
-        for name in next(iter(found.values()))
-    }
-    total = {"problem": f"how many within {AGREEMENT:.0%}"} | within
-    print(table("Gradient over central difference", [*rows, total]))
+    found = {name: slopes(problem) for name, problem in problems.items()}
+    rows = [
+        {"problem": name} | {key: f"{s.ratio:.2f}{' *' * s.has_kink}" for key, s in row.items()}
+        for name, row in found.items()
+    ]
+    for kink, label in ((False, "with no kink"), (True, "at a kink")):
+        total = {"problem": f"within {AGREEMENT:.0%}, {label}"}
+        for key in next(iter(found.values())):
+            some = [row[key].agrees for row in found.values() if row[key].has_kink == kink]
+            total[key] = f"{sum(some)} of {len(some)}"
+        rows.append(total)
+    print(table("Gradient over central difference", rows))
 
 
 if __name__ == "__main__":
