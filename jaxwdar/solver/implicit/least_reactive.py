@@ -150,10 +150,15 @@ def _iterate(
 
     q = jnp.pad(variables[:on_q].reshape(-1, units), [(0, 3 - form.terms), (0, 0)])
     trial = Answer(_within_room(power * q, room), row * jnp.maximum(variables[on_q:], 0))
-    active = jnp.maximum(y - slack, 0)[others:] + _from_slots(priced, now.origin)
+    # The ADMM's cuts count as active, which keeps them, but with no weight: they may be slack now.
+    active = jnp.maximum(y - slack, 0)[others:]
+    active += jnp.finfo(active.dtype).eps * _from_slots(priced, now.origin)
     x, risk, active = cast((Setpoints(p, trial.q), trial.risk, active), form.dtype)
     rows = cuts.rows_under(x, hour, monitored, form)
+    # The adversary takes what the held cuts are off by for noise, so it is told of the allowance.
+    rows.unloaded -= cast(now.allowed, form.dtype)
     found = cuts.separate(rows, risk, now.cuts, active, network, form)
+    found = found._replace(risk=found.risk + now.allowed)
 
     # An hour that curtails can do no better than the ADMM did, and has no interior there.
     kept = jnp.where(priced.any(), jnp.maximum(found.risk, 0), 0)
@@ -173,17 +178,20 @@ def _iterate(
     # κ starts large, which keeps the trials well inside the cuts while many are still missing.
     kappa = settings.FIRST_HOURLY_SMOOTHING * settings.HOURLY_SMOOTHING_FALL**turn
     sizes = jnp.tile(jnp.maximum(capacity / power, SMALLEST_UNIT), len(UNIT_ROWS))
+    source = jnp.concatenate([jnp.arange(others), others + found.source])
+    point = Interior(variables, _from_slots(slack, source), _from_slots(y, source))
+    # The method of multipliers: each cut is tightened by as much as it gave way in the last trial.
+    softness = settings.CUT_SOFTNESS * tolerance
+    constant = (constant + by_p @ p[: form.terms].ravel() - allowed) / row
     program = Quadratic(
         matrix=jnp.concatenate([by_q * (power / row), by_risk], axis=1),
         bounds=bounds + settings.RELAXATION,
-        constant=(constant + by_p @ p[: form.terms].ravel() - allowed) / row,
+        constant=constant + softness * point.multipliers[others:],
         free=jnp.concatenate([free.ravel(), jnp.full(len(risk), form.approach != "robust")]),
         kappa=jnp.maximum(kappa, settings.HOURLY_SMOOTHING * tolerance)
         * jnp.pad(sizes**2, (0, len(y) - len(sizes)), constant_values=1),
-        softness=settings.CUT_SOFTNESS * tolerance,
+        softness=softness,
     )
-    source = jnp.concatenate([jnp.arange(others), others + found.source])
-    point = Interior(variables, _from_slots(slack, source), _from_slots(y, source))
     point = hourly_qp.centre(program, point, units, jnp.asarray(done))
     return Search(
         point=point,
