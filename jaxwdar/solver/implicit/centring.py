@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxwdar.model import tracing
-from jaxwdar.model.arrays import Array
+from jaxwdar.model.arrays import Array, select
 from jaxwdar.solver.data import Data, Form, has_width
 from jaxwdar.solver.implicit import kkt, settings
 from jaxwdar.solver.implicit import program as lp
@@ -113,12 +113,6 @@ class Newton(NamedTuple):
 def centre(start: Start, data: Data, program: Program, solved: Array, form: Form) -> CentralPoint:
     """Newton's method, from the ADMM's answer to the central point, if that is `solved`."""
     scales = _scales(start, data, program, form)
-    # The ADMM leaves a few hours far over their limits, for the polish to mend. Full steps from
-    # there would diverge, so each hour's cuts give way by the violation that it was left with.
-    rows = lp.rows(start.v, program, form)
-    over = rows.cuts.max(1, keepdims=True, initial=0)
-    rows = rows._replace(cuts=rows.cuts - over)
-    program = program._replace(cut_constant=program.cut_constant - over)
 
     def first_slack(row: Array, y: Array, size: Array, energy: Array) -> Array:
         """The slack that differs from its multiplier as the ADMM's did, with the product κ."""
@@ -128,24 +122,34 @@ def centre(start: Start, data: Data, program: Program, solved: Array, form: Form
         larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * product)) / 2
         return size * jnp.where(difference > 0, larger, product / larger)
 
+    rows = lp.rows(start.v, program, form)
     slack = each(first_slack, rows, start.multipliers, scales.slack, scales.energy)
     y = each(lambda s, energy: settings.SMOOTHING * energy / s, slack, scales.energy)
+    no = jnp.array(False)
+    first = Newton(start.v, slack, y, no, jnp.int32(0))
+    # Full steps diverge from a start that is far from its slacks. So the cuts that the ADMM left
+    # violated, for the polish to mend, give way. If that is not enough, it starts again with every
+    # cut moved to its slack. That is less accurate, since it takes each priced cut to bind.
+    over = jnp.maximum(rows.cuts, 0)
+    off = rows.cuts + slack.cuts - settings.SMOOTHING * scales.slack.cuts
 
     def unfinished(carry: tuple[Newton, kkt.Factorisation, Array]) -> Array:
         now, _, done = carry
-        return solved & ~done & (now.steps < settings.MOST_STEPS) & jnp.isfinite(now.v.shared).all()
+        hope = jnp.isfinite(now.v.shared).all() | (now.steps <= settings.FULL_STEPS)
+        return solved & ~done & (now.steps < settings.MOST_STEPS) & hope
 
     def step(carry: tuple[Newton, kkt.Factorisation, Array]) -> tuple:
         """One step; or, once the point is centred, only the factorisation for the derivative."""
         now, room, _ = carry
-        system = _system(now, program, scales)
+        again = (now.steps == settings.FULL_STEPS) & ~now.centred
+        now = select(again, first._replace(steps=now.steps), now)
+        constant = program.cut_constant - jnp.where(now.steps < settings.FULL_STEPS, over, off)
+        system = _system(now, program._replace(cut_constant=constant), scales)
         factor = kkt.factorise(system, room, form)
         move = partial(_newton, now, start.v, system, factor, scales, form)
         return jax.lax.cond(now.centred, lambda: now, move), factor, now.centred
 
-    no = jnp.array(False)
-    first = Newton(start.v, slack, y, no, jnp.int32(0)), kkt.workspace(program), no
-    last, factor, done = tracing.while_loop(unfinished, step, first)
+    last, factor, done = tracing.while_loop(unfinished, step, (first, kkt.workspace(program), no))
     system = _system(last, program, scales)
     return CentralPoint(last.v, last.multipliers, system, factor, scales.reactive_cost, done)
 
@@ -212,10 +216,10 @@ def _newton(
 
     # Among millions of rows some one would always cut the step short. So the step is taken in
     # full, and each slack and multiplier stops short of zero by itself. That has no guarantee,
-    # and if it has not settled in time the classical step to the boundary takes over.
+    # and if two attempts have not settled the classical step to the boundary takes over.
     fall = each(lambda s, ds, y, dy: jnp.maximum(-ds / s, -dy / y), slack, ds, y, dy)
     worst = jnp.stack([part.max() for part in fall]).max() / settings.LARGEST_FALL
-    length = jnp.where(now.steps < settings.FULL_STEPS, 1, 1 / jnp.maximum(worst, 1))
+    length = jnp.where(now.steps < 2 * settings.FULL_STEPS, 1, 1 / jnp.maximum(worst, 1))
 
     changed = sum(each(lambda d, at: (jnp.minimum(jnp.abs(d), 1) * at).sum(), fall, scales.energy))
     changed /= sum(each(lambda d, at: jnp.broadcast_to(at, d.shape).sum(), fall, scales.energy))

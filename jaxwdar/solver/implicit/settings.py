@@ -20,7 +20,7 @@ FIRST_PENALTY = 30.0  # splits κ between each first slack and its multiplier
 PROXIMAL_WEIGHT = 1.0
 LARGEST_FALL = 0.9  # of a slack or a multiplier, in one step
 CENTRED = 0.03  # the mean relative change of slacks and multipliers at which it stops
-FULL_STEPS = 25
+FULL_STEPS = 25  # in each of two attempts
 MOST_STEPS = 150
 FARTHEST = 0.01  # the point's energy from the solution's, over that of a year at full output
 
