@@ -26,10 +26,14 @@ LAYOUTS = ("auto", "cpu", "accelerator")
 CACHE_ELEMENTS = 2**19  # numbers that a block of hours may hold on a CPU
 BYTES_PER_ELEMENT = 64  # on an accelerator: 64 bits, and room for the temporaries
 ASSUMED_MEMORY = 16e9  # bytes, of a device that does not report its own
+SKIPPED_PASSES = "xla_disable_hlo_passes"
 # Measured: these nearly halve the time to compile, and an iteration takes at most a tenth longer.
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
+    # This pass makes three kernels of each long sum. Without it, one over a year in 32 bits is
+    # still right to a millionth.
+    SKIPPED_PASSES: "tree_reduction_rewriter",
 }
 
 # JAX keys its compiled programs by this, so a change of layout compiles anew.

@@ -10,6 +10,7 @@ import jax
 from jaxwdar.model import tracing
 from jaxwdar.model.arrays import (
     CPU_OPTIONS,
+    SKIPPED_PASSES,
     accepted_options,
     in_this_layout,
     is_staging,
@@ -18,7 +19,7 @@ from jaxwdar.model.arrays import (
 
 LEVEL = "xla_backend_optimization_level"
 # Where each core is a device of its own, sharing a loop among threads only costs time to compile.
-ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+ONE_THREAD = {SKIPPED_PASSES: f"{CPU_OPTIONS[SKIPPED_PASSES]},cpu-parallel-task-assigner"}
 # With no more cuts than this in all its hours, a solve takes less time than optimising its code.
 FEW_CUTS = 2048
 COMPILING_THREADS = 3
