@@ -1,6 +1,8 @@
 """The command line. Each sub-command is a module with `register(commands)`."""
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import sys
@@ -34,6 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in COMMANDS:
         command.register(commands)
+    # On its way out, Python would search all that tracing has left for cycles.
+    atexit.register(gc.freeze)
     words = list(sys.argv[1:] if argv is None else argv)
     try:
         with speaking():

@@ -3,6 +3,7 @@
 import logging
 import math
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from experiments.oracles.explicit import exact
 from experiments.problems import random_problem
 from jaxwdar import InputError, Options, Params, Problem, solve
 from jaxwdar.model.params import PARAMETERS
+from jaxwdar.solver.sensitivities import gradients
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -179,3 +181,13 @@ def test_new_values_recompile_nothing(caplog):
         params = Params(epsilon=0, beta=1, gamma=0.2, v_min=0.94, v_max=np.float32(1.04))
         value_and_slopes(random_problem(5), params, Options(tolerance=2))
     assert [message for message in caplog.messages if "Compiling" in message] == []
+
+
+def test_the_slope_from_an_hour_that_the_admm_left_over_its_limits(problem, solution):
+    reactive = np.array(solution.state.z.x.q)
+    reactive[:, 0, 3] *= 0.9
+    rough = eqx.tree_at(lambda s: s.state.z.x.q, solution, reactive)
+    found, expected = (
+        gradients(problem, Params(), each)["capacity_kw"].params.v_max for each in (rough, solution)
+    )
+    assert found == pytest.approx(expected, rel=0.01)
