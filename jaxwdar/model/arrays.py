@@ -32,7 +32,7 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_backend_optimization_level": 1,
     # This pass makes three kernels of each long sum. Without it, one over a year in 32 bits is
-    # still right to a millionth.
+    # still right to about a millionth.
     SKIPPED_PASSES: "tree_reduction_rewriter",
 }
 

@@ -1,4 +1,4 @@
-"""One hour's cuts as a matrix that is never written out.
+"""One hour's cuts as a matrix that a step need not write out.
 
 A step reads every hour's cuts from memory, and that takes longer than multiplying them. Each is
 therefore kept as its limit row and its point, which is a third to a half as many numbers.
