@@ -144,11 +144,9 @@ def test_a_correction_cannot_make_no_worse_infeasible(run, monkeypatch):
     monkeypatch.setattr(model_error, "corrected", absurd)
     done = run("assess", resistive_line(), *PASSIVE, "--existing-violations", "no-worse")
     assert done.code == 0 and "warning: The AC correction did not settle" in done.err
-    # The uncorrected model stands, with a rise of 2 R P in the squared voltage, but under the
-    # ceiling that its gross error has lowered.
+    # The uncorrected model stands: a rise of 2 R P in the squared voltage.
     linear = (1.05**2 - 1) * 12470**2 / 4e3
-    assert done.summary["capacity_kw"] == pytest.approx(correction.RETREAT * linear, rel=0.003)
-    assert "may host more" in done.err
+    assert done.summary["capacity_kw"] == pytest.approx(linear, rel=0.003)
 
 
 def test_a_gross_error_that_leaves_no_solution_lowers_the_ceilings(run, monkeypatch):

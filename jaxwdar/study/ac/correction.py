@@ -174,13 +174,8 @@ def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: Itera
             # The fault is the correction's. A gross error is that of units which were too large;
             # after any other, the last model that had a solution stands.
             if warm is None or last or not gross:
-                # The uncorrected one has a solution under any ceilings, and errs less under lower.
-                g_max = this.g_max if solvable.number == 1 else solvable.g_max
                 this = solvable._replace(
-                    number=this.number + 1,
-                    first_mismatch=this.first_mismatch,
-                    last=True,
-                    g_max=g_max,
+                    number=this.number + 1, first_mismatch=this.first_mismatch, last=True
                 )
             else:
                 warm = dataclasses.replace(warm, policy=jax.tree.map(_retreated, warm.policy))
