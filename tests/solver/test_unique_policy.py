@@ -92,7 +92,7 @@ def test_the_gradient_against_differences_of_tight_solves(seed):
     assert_gradient_matches_differences(random_problem(seed), slice(None if seed == 2 else -1))
 
 
-TRADED = pytest.mark.xfail(reason="17 % off: in four hours, units trade curtailment across kinks")
+TRADED = pytest.mark.xfail(reason="11 to 17 % off: in a few hours, units trade curtailment")
 
 
 @pytest.mark.slow
