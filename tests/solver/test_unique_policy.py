@@ -92,12 +92,8 @@ def test_the_gradient_against_differences_of_tight_solves(seed):
     assert_gradient_matches_differences(random_problem(seed), slice(None if seed == 2 else -1))
 
 
-TRADED = pytest.mark.xfail(reason="11 to 17 % off: in a few hours, units trade curtailment")
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("some", [slice(-1), pytest.param(-1, marks=TRADED, id="alpha_q_g")])
-def test_the_gradient_on_a_real_feeder(shared, some):
+def test_the_gradient_on_a_real_feeder(shared):
     # At a tolerance of 0.1 the differences themselves are 3 % off here.
     problem = Problem.load(shared / "reference" / "ieee37-48h.npz")
-    assert_gradient_matches_differences(problem, some, Options(tolerance=0.02))
+    assert_gradient_matches_differences(problem, tight=Options(tolerance=0.02))
