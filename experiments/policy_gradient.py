@@ -44,7 +44,7 @@ class Slopes(NamedTuple):
         return abs(self.above - self.below) > AGREEMENT * abs(self.above + self.below) / 2
 
 
-def slopes(problem: Problem, tight: Options = TIGHT) -> dict[str, Slopes]:
+def slopes(problem: Problem) -> dict[str, Slopes]:
     def figures(v_max: float, options: Options | None = None) -> dict[str, jax.Array]:
         found = solve(problem, Params(v_max=v_max), options)
         if found.status != "solved":
@@ -53,7 +53,7 @@ def slopes(problem: Problem, tight: Options = TIGHT) -> dict[str, Slopes]:
         return sums | {f"{name}²": jnp.sum(getattr(found.policy, name) ** 2) for name in SQUARES}
 
     v_max = Params().v_max
-    low, middle, high = (figures(v_max + change, tight) for change in (-STEP, 0, STEP))
+    low, middle, high = (figures(v_max + change, TIGHT) for change in (-STEP, 0, STEP))
     gradient = jax.jvp(figures, (v_max,), (1.0,))[1]
     return {
         name: Slopes(
