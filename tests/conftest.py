@@ -24,3 +24,12 @@ def unoptimised():
     jax.config.update("jax_disable_most_optimizations", True)
     yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_programs():
+    """Each compiled kernel is mapped to memory, and a process with too many mappings crashes."""
+    yield
+    held, most = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+    if most.exists() and held.read_bytes().count(b"\n") > int(most.read_text()) / 2:
+        jax.clear_caches()
