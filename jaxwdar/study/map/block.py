@@ -44,6 +44,81 @@ class _Test(NamedTuple):
     """The AC flow's power over the surrogate's."""
 
 
+class _BlockTrials:
+    """The trials of all the sites in a block, and where the AC flow has broken them so far."""
+
+    def __init__(
+        self,
+        survey: Survey,
+        sites: Sequence[Unit],
+        ladders: list[Ladder],
+        rows: list[list[SiteRow]],
+        cell: np.ndarray,
+    ) -> None:
+        self._survey, self._sites, self._ladders = survey, sites, ladders
+        designed = [site_trials(survey, own, cell) for own in rows]
+        self._trials = trials = Trials.joined([own for own, _ in designed])
+        self._names = names = np.concatenate([own for _, own in designed])
+        self._site = site = np.repeat(np.arange(len(sites)), [len(own) for _, own in designed])
+        self._cell = np.unique(cell, return_inverse=True)[1][trials.hour]
+        self._is_cap = is_cap = names == "cap"
+        self._caps = caps = np.flatnonzero(is_cap).reshape(len(sites), -1)
+
+        existing = survey.case.acting & trials.existing
+        value = np.where(survey.case.acting, existing, trials.value)
+        row = value * len(survey.criteria) + trials.number
+        self._groups = [CapGroups(trials.kw[own], row[own], existing[own]) for own in caps]
+        kind = np.where(is_cap, -1 - row, np.unique(names, return_inverse=True)[1])
+        self._figure = np.unique(np.stack([site, kind]), axis=1, return_inverse=True)[1].ravel()
+        self._figure[is_cap & ~existing] = -1
+        self._anchor = ~is_cap
+        self._anchor[caps] = [own.anchors() for own in self._groups]
+        self._breaks = Breaks(
+            np.empty(len(site)), trials.number.copy(), trials.value.copy(), existing
+        )
+        self.caps_kw = trials.kw[caps]
+
+    def settle(self, chosen: np.ndarray, kva: np.ndarray, only_caps: bool) -> None:
+        """Settle the chosen sites' anchors, and then those caps that cannot follow an anchor."""
+        wanted = chosen[self._site] & (self._is_cap if only_caps else True)
+        self._breaks.kw[wanted] = np.nan
+        self._run(wanted & self._anchor, kva)
+        self._follow_anchors(chosen)
+        unsettled = np.zeros_like(wanted)
+        unsettled[self._caps] = np.isnan(self.caps_kw)
+        self._run(unsettled, kva)
+        self._follow_anchors(np.isnan(self.caps_kw).any(axis=1))
+
+    def outcomes(self) -> list[_Outcome]:
+        survey, trials, breaks = self._survey, self._trials, self._breaks
+        joint = (breaks.number >= 0) & (survey.joint >> breaks.number.clip(0) & 1 > 0)
+        broken, found = survey.case.acting & joint & ~self._is_cap & np.isfinite(breaks.kw), []
+        for k, group in enumerate(self._groups):
+            own, met = self._site == k, (self._site == k) & broken
+            met_at = (self._cell[met], breaks.kw[met], trials.by_chance[met])
+            own_breaks = Breaks._make(part[own] for part in breaks)
+            caps_kw = group.lowered(self.caps_kw[k], *met_at)
+            found.append(_Outcome(trials.take(own), self._names[own], own_breaks, caps_kw))
+        return found
+
+    def _run(self, which: np.ndarray, kva: np.ndarray) -> None:
+        if which.any():
+            site = self._site[which]
+            some = (self._trials.take(which), self._figure[which], self._is_cap[which] * kva[site])
+            found = settle(self._survey, self._sites, self._ladders, site, *some)
+            for whole, part in zip(self._breaks, found, strict=True):
+                whole[which] = part
+
+    def _follow_anchors(self, chosen: np.ndarray) -> None:
+        breaks, acting = self._breaks, self._survey.case.acting
+        unusual = breaks.existing | (breaks.number < 0)
+        for k in np.flatnonzero(chosen):
+            own, small_kw = self._caps[k], self._ladders[k].kw[1]
+            self.caps_kw[k] = self._groups[k].corrected(
+                breaks.kw[own], unusual[own], small_kw, acting
+            )
+
+
 class Mapper:
     """Maps blocks of sites. It may be called from several threads."""
 
@@ -80,65 +155,19 @@ class Mapper:
     def _settled(
         self, sites: Sequence[Unit], ladders: list[Ladder], rows: list[list[SiteRow]]
     ) -> list[_Outcome]:
-        survey, acting = self._survey, self._survey.case.acting
-        designed = [site_trials(survey, own, self._cell[survey.hours]) for own in rows]
-        trials = Trials.joined([own for own, _ in designed])
-        names = np.concatenate([own for _, own in designed])
-        site = np.repeat(np.arange(len(sites)), [len(own) for _, own in designed])
-        is_cap, count = names == "cap", len(survey.criteria)
-        caps = np.flatnonzero(is_cap).reshape(len(sites), -1)
-        existing = acting & trials.existing
-        row = np.where(acting, existing, trials.value) * count + trials.number
-        groups = [CapGroups(trials.kw[own], row[own], existing[own]) for own in caps]
-        kind = np.where(is_cap, -1 - row, np.unique(names, return_inverse=True)[1])
-        figure = np.unique(np.stack([site, kind]), axis=1, return_inverse=True)[1].ravel()
-        figure[is_cap & ~existing] = -1
-        anchor = ~is_cap
-        anchor[caps] = [own.anchors() for own in groups]
-        breaks = Breaks(
-            np.empty(len(site)), trials.number.copy(), trials.value.copy(), existing.copy()
-        )
-        caps_kw = trials.kw[caps]
-
-        def run(which: np.ndarray, kva: np.ndarray) -> None:
-            if which.any():
-                some = (site[which], trials.take(which), figure[which], (is_cap * kva[site])[which])
-                for whole, part in zip(breaks, settle(survey, sites, ladders, *some), strict=True):
-                    whole[which] = part
-
-        def correct(again: np.ndarray) -> None:
-            unusual = breaks.existing | (breaks.number < 0)
-            for k in np.flatnonzero(again):
-                own, small_kw = caps[k], ladders[k].kw[1]
-                caps_kw[k] = groups[k].corrected(breaks.kw[own], unusual[own], small_kw, acting)
-
-        def sizes() -> np.ndarray:
-            if survey.case.inverter is None:
-                return np.zeros(len(sites))
-            return np.nan_to_num([self._flexible(own)[1] for own in caps_kw], posinf=0)
-
-        again, wanted, kva = np.ones(len(sites), bool), np.ones(len(site), bool), sizes()
-        for _ in range(MOST_SIZINGS):
-            breaks.kw[wanted] = np.nan
-            run(wanted & anchor, kva)
-            correct(again)
-            unsettled = np.zeros(len(site), bool)
-            unsettled[caps] = np.isnan(caps_kw)
-            run(unsettled, kva)
-            correct(np.isnan(caps_kw).any(axis=1))
-            before, kva = kva, sizes()
-            again = abs(kva - before) > KVA_ACCURACY * kva
-            if not (wanted := is_cap & again[site]).any():
+        block = _BlockTrials(self._survey, sites, ladders, rows, self._cell[self._survey.hours])
+        again, kva = np.ones(len(sites), bool), self._inverter_kva(block.caps_kw)
+        for sizing in range(MOST_SIZINGS):
+            block.settle(again, kva, only_caps=sizing > 0)
+            before, kva = kva, self._inverter_kva(block.caps_kw)
+            if not (again := abs(kva - before) > KVA_ACCURACY * kva).any():
                 break
-        cell = np.searchsorted(self._cells, self._cell[survey.hours[trials.hour]])
-        joint = (breaks.number >= 0) & (survey.joint >> breaks.number.clip(0) & 1 > 0)
-        broken, outcomes = acting & joint & ~is_cap & np.isfinite(breaks.kw), []
-        for k, group in enumerate(groups):
-            own, met = site == k, (site == k) & broken
-            kw = group.lowered(caps_kw[k], cell[met], breaks.kw[met], trials.by_chance[met])
-            found = Breaks._make(part[own] for part in breaks)
-            outcomes.append(_Outcome(trials.take(own), names[own], found, kw))
-        return outcomes
+        return block.outcomes()
+
+    def _inverter_kva(self, caps_kw: np.ndarray) -> np.ndarray:
+        if self._survey.case.inverter is None:
+            return np.zeros(len(caps_kw))
+        return np.nan_to_num([self._flexible(own)[1] for own in caps_kw], posinf=0)
 
     def _by_cell(self, values: np.ndarray, otherwise: float) -> np.ndarray:
         """Those of the cells that were studied, among all 288."""
