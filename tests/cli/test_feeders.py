@@ -99,6 +99,31 @@ def test_a_correction_that_does_not_settle_says_so(run, monkeypatch):
     assert "No AC test was run" in quick.err and "by the AC test" not in quick.err
 
 
+@pytest.mark.parametrize(
+    ("pu", "left", "felt", "loose"),
+    [(1.0, 0.01, True, 4), (1.049, 0.001, True, 4), (1.049, 0.001, False, 1)],
+    ids=["far off", "fragile", "fragile and slow"],
+)
+def test_a_correction_in_vain_makes_one_exact_solve(run, monkeypatch, pu, left, felt, loose):
+    compare, solve, tolerances = correction.compare, correction.solve, []
+
+    def stuck(*args):
+        found = compare(*args)
+        off = np.zeros_like(found.mismatch.solved) + np.array([[left, 0]])
+        return found._replace(mismatch=found.mismatch._make([off, felt * off, off]))
+
+    def watched(problem, params, options, **given):
+        tolerances.append(options.tolerance)
+        return solve(problem, params, options, **given)
+
+    monkeypatch.setattr(correction, "compare", stuck)
+    monkeypatch.setattr(correction, "solve", watched)
+    monkeypatch.setattr(correction, "DOUBTFUL_ITERATIONS", 10**6 if felt else 0)
+    done = run("assess", resistive_line(pu), *PASSIVE)
+    assert done.code == 0 and "did not settle" in done.err
+    assert [tolerance > 1 for tolerance in tolerances] == [True] * loose + [False]
+
+
 def test_an_existing_violation_is_named_with_its_remedies(run):
     done = run("assess", resistive_line(pu=1.06), *PASSIVE)
     assert (done.code, done.summary["status"]) == (3, "infeasible")

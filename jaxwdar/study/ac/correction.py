@@ -29,8 +29,8 @@ from jaxwdar.study.wording import percent
 MOST_ROUNDS = 12
 # With this many rows × loads an AC iteration takes a minute, so a quick estimate makes only a few.
 VERY_LARGE, QUICK_ROUNDS = 10**7, 3
-# It gives up after this many AC iterations in a row at the full tolerance that do not bring the
-# mismatch below this share of its best.
+# It gives up after this many AC iterations in a row that do not bring the mismatch below this
+# share of its best. Those with a loose solve and those at the full tolerance are counted apart.
 STALLED_ROUNDS = 3
 PROGRESS = 0.9
 # A solve need be no more exact than the model that it solves. The first is this loose; each later
@@ -38,7 +38,9 @@ PROGRESS = 0.9
 FIRST_TOLERANCE = 20.0
 SHRINK = 4.0
 MOST_AMENDMENTS = 3
-DOUBTFUL_ITERATIONS = 5000  # or as many as all the solves before took
+# A solve this long is slow. One of a model that may have no solution is given up then, unless those
+# before took longer; one of a fragile answer, at the full tolerance, is the last.
+DOUBTFUL_ITERATIONS = 5000
 RETREAT = 0.7  # of the sizes, which halves the error of a tangent
 
 _log = logging.getLogger("jaxwdar")
@@ -82,17 +84,16 @@ class _Trend(NamedTuple):
     """The mismatch so far, as a multiple of `AGREEMENT`."""
 
     latest: float = np.inf
-    best: float = np.inf  # at the full tolerance
-    stalled: int = 0  # AC iterations at the full tolerance since the last real gain
+    best: float = np.inf
+    stalled: int = 0  # AC iterations since the last real gain
     overshot: bool = False  # the last one made no progress
+    exact: bool = False  # its solve was at the full tolerance
 
     def after(self, mismatch: np.ndarray, exact: bool) -> "_Trend":
         excess = float((mismatch / AGREEMENT).max())
-        trend = self._replace(latest=excess, overshot=excess > PROGRESS * self.latest)
-        if not exact:
-            return trend
-        stalled = 0 if excess < PROGRESS * self.best else self.stalled + 1
-        return trend._replace(best=min(self.best, excess), stalled=stalled)
+        best = self.best if exact == self.exact else np.inf
+        stalled = 0 if excess < PROGRESS * best else self.stalled + 1
+        return _Trend(excess, min(best, excess), stalled, excess > PROGRESS * self.latest, exact)
 
 
 def solve_case(
@@ -202,18 +203,20 @@ def _corrected(case: Case, solver: _Solver, warm: Solution | None, stored: Itera
                 found = compare(case, params, warm, remembered)
         remembered, mismatch = found.remembered, found.mismatch.solved.max(axis=0)
         first = mismatch if this.number == 1 else this.first_mismatch
-        _tell(this.number, case, params, warm, mismatch)
+        fragile = fragility_warnings(case, params, warm)
+        _tell(this.number, warm, mismatch, fragile)
         trend = trend.after(found.mismatch.felt.max(axis=0), exact)
         if exact and found.converged and (closed := _closed(case, solver, warm, found)):
             case, warm, mismatch = closed
         settled = exact and found.converged and agrees(mismatch)
-        if settled or last or trend.stalled == STALLED_ROUNDS:
+        slow = bool(fragile) and int(solution.iterations) > DOUBTFUL_ITERATIONS
+        if settled or last or (exact and (slow or trend.stalled == STALLED_ROUNDS)):
             figures = (*mismatch.tolist(), *first.tolist(), this.g_max is not None)
             return Solved(
                 case, warm, count, Correction(settled, this.number, found.binding, *figures)
             )
 
-        this = _next(this, _refitted(case, params, warm, found), trend)
+        this = _next(this, _refitted(case, params, warm, found), trend, bool(fragile))
         del found
         stored.write(this := this._replace(iterations=count, first_mismatch=first))
 
@@ -251,7 +254,7 @@ def _first(problem: Problem, params: Params) -> Iteration:
     return Iteration(1, FIRST_TOLERANCE, 0, np.zeros_like(AGREEMENT), **offsets)
 
 
-def _next(this: Iteration, better: Problem, trend: _Trend) -> Iteration:
+def _next(this: Iteration, better: Problem, trend: _Trend, fragile: bool) -> Iteration:
     """Take the better offsets; or half the step to them, which damps an overshoot."""
     offsets = {name: getattr(better, name) for name in OFFSETS}
     if trend.overshot:
@@ -259,17 +262,21 @@ def _next(this: Iteration, better: Problem, trend: _Trend) -> Iteration:
         offsets = jax.tree.map(lambda a, b: ((a + b) / 2).astype(b.dtype), old, offsets)
     # A solve that is only a little looser saves less than the further one that it needs.
     tolerance = min(trend.latest / SHRINK, this.tolerance) if trend.latest > 2 * SHRINK else 0.0
-    return this._replace(number=this.number + 1, tolerance=tolerance, **offsets)
+    # But a fragile answer moves by far more than any solve's error, and its exact solve is slow.
+    if fragile and trend.latest > 1:
+        tolerance = this.tolerance
+    last = trend.stalled == STALLED_ROUNDS
+    return this._replace(number=this.number + 1, tolerance=tolerance, last=last, **offsets)
 
 
-def _tell(number: int, case: Case, params: Params, found: Solution, mismatch: np.ndarray) -> None:
+def _tell(number: int, found: Solution, mismatch: np.ndarray, warnings: list[str]) -> None:
     _log.info(
         "AC iteration %d: %.1f kW; the model is off by %.1e p.u. and %s of rating",
         *(number, found.total_capacity, mismatch[0], percent(mismatch[1])),
     )
     if number == 1:
         # The solves to come may take hours, so this cannot wait for the results.
-        for warning in fragility_warnings(case, params, found):
+        for warning in warnings:
             _log.info("%s", warning)
 
 
