@@ -228,7 +228,8 @@ def main() -> None:
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     known = experiments(args.data, args.out)
-    for name in args.only or known:
+    # The slopes come last: they read a study, and a child's peak memory is at least its parent's.
+    for name in (name for name in known if name in (args.only or known)):
         records = []
         for record in known[name]:
             print(json.dumps(record), flush=True)
