@@ -4,6 +4,9 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxwdar.solver import devices
+
+devices._trace_quickly()
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
@@ -22,7 +25,9 @@ def shared():
 def unoptimised():
     """For tiny problems, whose programs take far longer to optimise than to run."""
     jax.config.update("jax_disable_most_optimizations", True)
-    yield
+    with pytest.MonkeyPatch.context() as for_child_processes:
+        for_child_processes.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+        yield
     jax.config.update("jax_disable_most_optimizations", False)
 
 

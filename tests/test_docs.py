@@ -25,17 +25,6 @@ def by_name(pages):
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
-@by_name([page for page in PAGES if blocks(page, "python")])
-def test_python_examples(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    Path("results").mkdir(exist_ok=True)
-    random_problem().save("results/problem.npz" if page.name == "README.md" else "problem.npz")
-    shutil.copytree(ROOT / "data" / "example", "village")
-    names = {}
-    for example in blocks(page, "python"):
-        exec(example, names)
-
-
 def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = ROOT / "docs" / "tutorial.md"
@@ -47,6 +36,18 @@ def test_tutorial(tmp_path, monkeypatch):
             assert main(arguments) == 0
     assert (tmp_path / "village-results" / "report.html").is_file()
     assert blocks(page, "toml") == [Path("village/study.toml").read_text("utf-8")]
+
+
+@pytest.mark.usefixtures("unoptimised")
+@by_name([page for page in PAGES if blocks(page, "python")])
+def test_python_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("results").mkdir(exist_ok=True)
+    random_problem().save("results/problem.npz" if page.name == "README.md" else "problem.npz")
+    shutil.copytree(ROOT / "data" / "example", "village")
+    names = {}
+    for example in blocks(page, "python"):
+        exec(example, names)
 
 
 def anchors(page):

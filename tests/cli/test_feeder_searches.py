@@ -7,6 +7,8 @@ from cli.test_feeders import PASSIVE, resistive_line
 
 from jaxwdar.study.search import points
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def exact_kw(v_max):
     return v_max * (v_max - 1) * 12470**2 / 2e3

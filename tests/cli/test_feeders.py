@@ -18,6 +18,8 @@ from jaxwdar.study.ac import correction, model_error
 from jaxwdar.study.limits.existing import mendable
 from jaxwdar.study.prepare import prepare
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 NOON = ("--hours", "12")
 LINE = """new circuit.line bus1=s basekv=12.47 pu={pu} r1=0 x1=1e-6 r0=0 x0=1e-6
 new line.l bus1=s bus2=a r1=2 r0=2 x1=0 x0=0 c1=0 c0=0 length=1 {rating}

@@ -10,6 +10,8 @@ import pytest
 
 import jaxwdar
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def snapshot(folder):
     return {path.name: path.read_bytes() for path in Path(folder).iterdir()}

@@ -15,6 +15,8 @@ from jaxwdar.cli.sweep import read_values
 from jaxwdar.report.search_charts import tangent_lines
 from jaxwdar.solver import driver
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 ONE_DEVICE = ("--devices", 1)
 
 

@@ -19,6 +19,8 @@ from jaxwdar.study.prepare import prepare
 from jaxwdar.study.search import surrogate
 from jaxwdar.study.search.goal import Goal
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 ONE_DEVICE = ("--devices", 1)
 # A split of 12, 30 and 30 samples trains on the shape that the other tests compile.
 SAMPLES, SHARE = 72, 30 / 72

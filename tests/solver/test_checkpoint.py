@@ -6,6 +6,8 @@ import pytest
 from jaxwdar import Params, solve
 from jaxwdar.solver import settings
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 INTERRUPTED_AT = 200
 
 

@@ -17,6 +17,8 @@ from jaxwdar.solver import api, data, driver
 from jaxwdar.solver.admm import state
 from jaxwdar.solver.admm.stopping import Limits
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 HERE = Path(__file__).parent
 PATIENCE = 900  # seconds; only so that processes which wait for each other end
 

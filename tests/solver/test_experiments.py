@@ -11,6 +11,8 @@ from experiments.paper_runs import RUNS, Run
 from experiments.problems import random_problem, with_awkward_parts
 from jaxwdar import Params
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def test_constraint_generation_finds_the_explicit_optimum():
     problem, params = with_awkward_parts(random_problem(1)), Params(beta=0.3)
