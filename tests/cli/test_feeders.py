@@ -103,7 +103,7 @@ def test_a_correction_that_does_not_settle_says_so(run, monkeypatch):
 
 @pytest.mark.parametrize(
     ("pu", "left", "felt", "loose"),
-    [(1.0, 0.01, True, 4), (1.049, 0.001, True, 4), (1.049, 0.001, False, 1)],
+    [(1.0, 0.01, True, 11), (1.049, 0.001, True, 4), (1.049, 0.001, False, 1)],
     ids=["far off", "fragile", "fragile and slow"],
 )
 def test_a_correction_in_vain_makes_one_exact_solve(run, monkeypatch, pu, left, felt, loose):

@@ -30,7 +30,8 @@ MOST_ROUNDS = 12
 # With this many rows × loads an AC iteration takes a minute, so a quick estimate makes only a few.
 VERY_LARGE, QUICK_ROUNDS = 10**7, 3
 # It gives up after this many AC iterations in a row that do not bring the mismatch below this
-# share of its best. Those with a loose solve and those at the full tolerance are counted apart.
+# share of its best. Loose solves are counted apart, and only for a fragile answer: any other may
+# first grow, and its mismatch with it.
 STALLED_ROUNDS = 3
 PROGRESS = 0.9
 # A solve need be no more exact than the model that it solves. The first is this loose; each later
@@ -265,7 +266,7 @@ def _next(this: Iteration, better: Problem, trend: _Trend, fragile: bool) -> Ite
     # But a fragile answer moves by far more than any solve's error, and its exact solve is slow.
     if fragile and trend.latest > 1:
         tolerance = this.tolerance
-    last = trend.stalled == STALLED_ROUNDS
+    last = fragile and trend.stalled >= STALLED_ROUNDS
     return this._replace(number=this.number + 1, tolerance=tolerance, last=last, **offsets)
 
 
