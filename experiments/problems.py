@@ -76,6 +76,15 @@ def with_every_option(problem, seed=0):
     )
 
 
+def with_weak_row(problem, v_max, weaker):
+    """The problem with a node next to the source, which holds it at the upper limit."""
+    weak = {
+        name: np.vstack([getattr(problem, name), getattr(problem, name)[:1] / weaker])
+        for name in ("du_dp", "du_dq", "du_dload")
+    }
+    return problem.replace(**weak, u0=np.append(problem.u0, v_max**2))
+
+
 def with_awkward_parts(problem):
     """The same shape with a dark hour, boxes of zero width, a shared load and a unit with none."""
     eta, load = problem.eta.copy(), problem.load.copy()

@@ -19,7 +19,12 @@ import numpy as np
 
 from experiments.oracles.compare import misses
 from experiments.oracles.terms import network_rows
-from experiments.problems import random_problem, with_awkward_parts, with_every_option
+from experiments.problems import (
+    random_problem,
+    with_awkward_parts,
+    with_every_option,
+    with_weak_row,
+)
 from experiments.records import Record, Records, machine, table
 from jaxwdar import Options, Params, Problem, solve
 
@@ -34,6 +39,7 @@ class Family(NamedTuple):
     ratings: bool = False
     hours: int = 0  # drawn from the feeder's year
     loads: int = 4  # of a random network
+    weak_row: bool = False  # which the units hardly move, and which rests at its limit
 
 
 FAMILIES = {
@@ -46,6 +52,7 @@ FAMILIES = {
         for approach in ("robust", "static", "passive", "deterministic")
     },
     "many-loads": Family(8, (("approach", "passive"),), loads=120),
+    "weak-row": Family(12, weak_row=True),
     "l2": Family(8, (("norm", "l2"),)),
     "joint": Family(8, (("master", "joint"),)),
     "ieee37": Family(20, feeder="ieee37", hours=48),
@@ -107,6 +114,8 @@ def draw(name: str, index: int) -> tuple[Problem, Params]:
         ceilings = problem.g_max
         problem = with_every_option(problem.replace(g_max=ceilings / generous), index)
         return problem.replace(g_max=ceilings), params
+    if family.weak_row:
+        return with_weak_row(problem, params.v_max, 10 * 30 ** rng.random()), params
     if rng.random() < 0.2:  # the source holds the feeder at its upper limit
         return no_worse(problem.replace(u0=problem.u0 * params.v_max**2), params), params
     forced = rng.choice([1, 1, 1, 8])  # which may well be infeasible

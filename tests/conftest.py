@@ -5,6 +5,7 @@ import pytest
 from hypothesis import settings
 
 from jaxwdar.solver import devices
+from jaxwdar.solver.implicit import settings as interior_point
 
 devices._trace_quickly()
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -29,6 +30,14 @@ def unoptimised():
         for_child_processes.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
         yield
     jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(scope="module")
+def as_if_large():
+    """Small problems are solved as a year is: no interior-point steps stand in for the ADMM."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(interior_point, "SMALL_WORK", 0)
+        yield
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -38,7 +38,7 @@ def test_tutorial(tmp_path, monkeypatch):
     assert blocks(page, "toml") == [Path("village/study.toml").read_text("utf-8")]
 
 
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised", "as_if_large")
 @by_name([page for page in PAGES if blocks(page, "python")])
 def test_python_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

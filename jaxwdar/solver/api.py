@@ -89,7 +89,7 @@ def solve(
         def run(problem: Problem, params: Params, warm: Solution | None) -> Solution:
             return driver.run(problem, params, warm, form, options, progress, path, keep_checkpoint)
 
-        return derivative.differentiable(run, form)(grouped, params, warm)
+        return derivative.differentiable(run, form, options.tolerance)(grouped, params, warm)
 
     found = solved(options, warm.by_zone() if warm and same_members(warm.zones, chosen) else None)
     if chosen is None:
@@ -123,8 +123,9 @@ def with_derivative(
     problem, params = checked(problem, params)
     zones = solution.zones
     grouped = problem if zones is None else grouped_problem(problem, params, zones)
-    form = choose_form(grouped, params, options or Options())
-    known = derivative.differentiable(lambda *given: given[-1], form)
+    options = options or Options()
+    form = choose_form(grouped, params, options)
+    known = derivative.differentiable(lambda *given: given[-1], form, options.tolerance)
     found = known(grouped, params, solution.by_zone())
     return found if zones is None else found.by_unit(zones)
 

@@ -79,10 +79,8 @@ def choose_form(problem: Problem, params: Params, options: Options) -> Form:
     samples = 1 if params.approach == "deterministic" else problem.n_samples
     own_loads = is_traced(problem.unit_load) or bool(np.any(np.asarray(problem.unit_load) >= 0))
     terms = 3 if own_loads and params.has_recourse else 2
-    # A vertex has no more active cuts than the hour has variables that the approach leaves free.
-    per_unit = {"passive": 1, "static": 2, "deterministic": 2}.get(params.approach, 2 * terms)
-    free = per_unit * units + samples + 1
-    most = free + settings.SPARE_CUTS
+    most = vertex_cuts(problem, params.approach, terms)
+    free = most - settings.SPARE_CUTS
     # Every sample in the CVaR's tail needs cuts of its own.
     tail = (
         0 if is_traced(params.beta) else round(float(params.beta) * samples / TAIL_STEP) * TAIL_STEP
@@ -102,6 +100,13 @@ def choose_form(problem: Problem, params: Params, options: Options) -> Form:
         dtype="float32" if options.tolerance >= settings.SINGLE_PRECISION_FROM else "float64",
         terms=terms,
     )
+
+
+def vertex_cuts(problem: Problem, approach: str, terms: int) -> int:
+    """A pool that no vertex can overfill: one cut for each free variable of the hour, and more."""
+    per_unit = {"passive": 1, "static": 2, "deterministic": 2}.get(approach, 2 * terms)
+    samples = 1 if approach == "deterministic" else problem.n_samples
+    return per_unit * problem.n_units + samples + 1 + settings.SPARE_CUTS
 
 
 def vector_multiple(count: float) -> int:

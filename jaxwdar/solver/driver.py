@@ -6,6 +6,7 @@ The same loop runs on the host, between jitted rounds, or wholly inside a caller
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ from jaxwdar.solver.coarse import head_start
 from jaxwdar.solver.compiling import Compiled, compile_all, shapes_of
 from jaxwdar.solver.data import DATA_AXES, Data, Form, cast, for_iterating, prepare, vector_multiple
 from jaxwdar.solver.ending.conclusion import RUNNING, conclude, programs
+from jaxwdar.solver.ending.finisher import Finisher
 from jaxwdar.solver.settings import Options
 from jaxwdar.solver.solution import Progress, Solution
 
@@ -141,6 +143,7 @@ def _run_on_host(
     resumed = None if saved is None else saved.read(loop)
     cold = warm is None and resumed is None and head_start.is_worthwhile(problem)
     loop, data = resumed or loop, devices.spread(data, DATA_AXES, form)
+    finisher = Finisher(problem, params, form, options)
     while True:
         held = loop.state.cut_penalty
         if held.dtype != form.dtype:
@@ -152,12 +155,21 @@ def _run_on_host(
         loop = devices.spread(loop, LOOP_AXES, form)
         memory.release()
         workspace = _workspace(data, form)
-        closing = programs(problem, params, shapes_of((data, loop)), limits, form, options.draft)
+        shapes = shapes_of((data, loop))
+        # The interior-point steps leave nothing to the search for the least reactive power.
+        likely = limits._replace(least_reactive=limits.least_reactive and not finisher.at_the_end)
+        closing = programs(problem, params, shapes, likely, form, options.draft)
+        closing = chain(closing, finisher.programs(shapes[1].state, form))
         compile_all(_in_order(closing, data, loop, workspace, limits, form))
         if cold:
             planned, cold = as_planned(problem, params), False
             loop, workspace = _with_head_start(planned, data, loop, workspace, limits, form)
-        loop = _rounds(data, loop, workspace, limits, form, until, progress, saved)[0]
+        pause = min(until, finisher.due)
+        loop = _rounds(data, loop, workspace, limits, form, pause, progress, saved)[0]
+        if finisher.is_due(loop, limits):
+            if isinstance(outcome := finisher.finish(data, loop, limits, form), Solution):
+                return outcome
+            loop = outcome
         larger = larger if float(loop.monitor.crowded) >= settings.CROWDED_ROUNDS else None
         if ending := bool(loop.monitor.pause) and larger is None:
             result = conclude(problem, params, data, loop, limits, form, options.draft)

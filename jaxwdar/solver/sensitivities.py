@@ -13,11 +13,10 @@ from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, is_traced
 from jaxwdar.model.params import Params
 from jaxwdar.model.problem import Problem
-from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.api import checked
 from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import Form, choose_form
-from jaxwdar.solver.implicit import centring, derivative, start
+from jaxwdar.solver.implicit import centring, derivative
 from jaxwdar.solver.implicit.centring import CentralPoint
 from jaxwdar.solver.implicit.program import Program
 from jaxwdar.solver.settings import Options
@@ -84,11 +83,11 @@ def gradients(
         grouped = grouped_problem(problem, params, zones)
         by_zone = gradients(grouped, params, solution.by_zone(), options)
         return {name: _by_unit(found, problem, zones) for name, found in by_zone.items()}
-    form = derivative.form_at(solution.state, choose_form(problem, params, options or Options()))
-    derivative.require_support(problem, form)
-    point = derivative.linearise(problem, params, solution, form)
-    found = jax.device_get(_pull_back(problem, params, solution.state, point, form))
-    limit = np.asarray(start.limit_of_cuts(solution.state))
+    options = options or Options()
+    form = choose_form(problem, params, options)
+    point, form = derivative.linearise(problem, params, solution, form, options.tolerance)
+    found = jax.device_get(_pull_back(problem, params, point, form))
+    limit = np.asarray(point.cuts.row)
     result = {}
     for name, (by_params, g_min, g_max, by_cut, gamma) in zip(OUTPUTS, found, strict=True):
         rows = np.zeros((form.hours, problem.n_rows)) + 0 * by_params.epsilon
@@ -106,12 +105,10 @@ def _by_unit(found: Sensitivities, problem: Problem, zones: Zones) -> Sensitivit
 
 
 @Compiled
-def _pull_back(
-    problem: Problem, params: Params, state: State, point: CentralPoint, form: Form
-) -> list[tuple]:
+def _pull_back(problem: Problem, params: Params, point: CentralPoint, form: Form) -> list[tuple]:
     def build(inputs: tuple) -> Program:
         params, g_min, g_max, by_cut, gamma = inputs
-        built = derivative.as_program(problem, params, state, form, gamma)
+        built = derivative.as_program(problem, params, point, form, gamma)
         return built._replace(g_min=g_min, g_max=g_max, cut_constant=built.cut_constant + by_cut)
 
     def outputs(change: tuple) -> Array:

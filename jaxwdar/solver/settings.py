@@ -24,8 +24,9 @@ class Options:
         devices: The number of JAX devices that share the hours.
         continued: A warm start solves nearly the same problem, so a capacity that stays where it
             was may end the solve sooner.
-        least_reactive: Whether to return the optimal policy with the least reactive power. By
-            default it is returned, except from 100,000 unit-hours up at a tolerance of 1 or more.
+        least_reactive: Whether to return the optimal policy with the least squares of reactive
+            power and curtailment. By default it is returned, except from 100,000 unit-hours up at
+            a tolerance of 1 or more.
         draft: Take the hours' risks from the solver, and do not audit them. This is for a series
             of solves whose caller audits the last.
     """
@@ -72,7 +73,7 @@ RISK_STEP = 0.1  # of the budget's s and λ, against the squared norms of their 
 STIFFNESS = (0.3, 10.0)  # the range of a cut's penalty times its squared norm
 STIFFENING = 1.5  # its growth in a round that finds the cut active, and its fall in any other
 LEAST_SCALE = 1e-2  # stands in for a distance, a width or a spread that vanishes
-LEAST_CUT_NORM = 1e-6  # of the strongest row's, for cuts that no unit can move
+LEAST_CUT_NORM = 1e-3  # squared, of the strongest rows': scaled to less, λ and s go unstable
 
 # --- Adapting it, at restarts
 BALANCE = 1.5  # the distance that the primal should move, over the dual's

@@ -7,7 +7,7 @@ from cli.test_feeders import PASSIVE, resistive_line
 
 from jaxwdar.study.search import points
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 
 def exact_kw(v_max):

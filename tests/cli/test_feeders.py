@@ -18,7 +18,7 @@ from jaxwdar.study.ac import correction, model_error
 from jaxwdar.study.limits.existing import mendable
 from jaxwdar.study.prepare import prepare
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 NOON = ("--hours", "12")
 LINE = """new circuit.line bus1=s basekv=12.47 pu={pu} r1=0 x1=1e-6 r0=0 x0=1e-6

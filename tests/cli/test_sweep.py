@@ -15,7 +15,7 @@ from jaxwdar.cli.sweep import read_values
 from jaxwdar.report.search_charts import tangent_lines
 from jaxwdar.solver import driver
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 ONE_DEVICE = ("--devices", 1)
 

@@ -19,7 +19,7 @@ from jaxwdar.study.prepare import prepare
 from jaxwdar.study.search import surrogate
 from jaxwdar.study.search.goal import Goal
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 ONE_DEVICE = ("--devices", 1)
 # A split of 12, 30 and 30 samples trains on the shape that the other tests compile.

@@ -9,9 +9,12 @@ from experiments.problems import random_problem
 from jaxwdar import Options, Params, solve
 from jaxwdar.solver.data import choose_form
 from jaxwdar.solver.devices import collect, configure, spread
+from jaxwdar.solver.implicit import settings
 
 if __name__ == "__main__":
     cluster = (sys.argv[2], *map(int, sys.argv[3:])) if sys.argv[2:] else ()
+    if not cluster:
+        settings.SMALL_WORK = 0  # so that the ADMM's own answer is seen too
     devices = configure(int(sys.argv[1]), *cluster)
     problem, options = random_problem(), Options(devices=devices)
     found = solve(problem, options=options)

@@ -23,7 +23,7 @@ STEPS = {"epsilon": 5e-4, "beta": 5e-3, "gamma": 2e-3, "v_min": 5e-4, "v_max": 5
 # Scaling one of these arrays by 1 + x gives a derivative that two exact solves can check.
 SCALED = ("g_min", "g_max", "du_dp", "du_dq", "du_dload")
 SCALE_STEP = 5e-3
-ROUNDING = 1e-6  # of the differences, where the true slope is zero
+ROUNDING = 1e-5  # of the differences and of the smoothing, where the true slope is zero
 NAMES = (*PARAMETERS, *SCALED)
 PROBLEM = random_problem(2)
 PROBLEM = PROBLEM.replace(g_min=PROBLEM.g_min * np.array([5, 1, 1, 1]))
@@ -60,12 +60,21 @@ def test_against_differences_of_the_explicit_program(jacobian, middle, name):
     step = STEPS.get(name, SCALE_STEP)
     shift = step * np.eye(len(START))[column]
     low, high = (np.asarray(outputs(exact(*inputs(START + k * shift)))) for k in (-1, 1))
-    assert jacobian[0, column] == pytest.approx((high - low)[0] / (2 * step), rel=0.03)
+    slope = (high - low)[0] / (2 * step)
+    assert jacobian[0, column] == pytest.approx(slope, rel=0.03, abs=1e-6 * jacobian[0].max())
     # Capacities have kinks: any slope between the two one-sided ones is right.
     least, most = np.sort([(middle - low) / step, (high - middle) / step], axis=0)[:, 1:]
     margin = 0.05 * np.maximum(np.abs(least), np.abs(most)).max() + ROUNDING
     np.testing.assert_array_less(least - margin, jacobian[1:, column])
     np.testing.assert_array_less(jacobian[1:, column], most + margin)
+
+
+@pytest.mark.parametrize(("name", "end", "step"), [("epsilon", 0, 2e-5), ("beta", 1, -2e-3)])
+def test_the_slope_at_the_end_of_a_range_is_that_of_the_inner_side(problem, name, end, step):
+    params = Params(**{name: end})
+    at, inside = (exact(problem, params.replace(**{name: end + d})).energy for d in (0, step))
+    slopes = jax.grad(lambda p: solve(problem, p).energy)(params)
+    assert getattr(slopes, name) == pytest.approx((inside - at) / step, rel=0.1)
 
 
 def test_forward_mode_agrees_with_reverse_mode(jacobian):

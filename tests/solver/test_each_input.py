@@ -12,7 +12,7 @@ from jaxwdar.model.params import PARAMETERS
 from jaxwdar.solver.implicit.derivative import NOT_DIFFERENTIATED
 from jaxwdar.solver.sensitivities import gradients
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 SMALL = random_problem(2, units=3, loads=3, voltages=3, hours=4, samples=8)
 PROBLEM = with_every_option(SMALL)

@@ -11,7 +11,7 @@ from experiments.paper_runs import RUNS, Run
 from experiments.problems import random_problem, with_awkward_parts
 from jaxwdar import Params
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 
 def test_constraint_generation_finds_the_explicit_optimum():

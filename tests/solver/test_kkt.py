@@ -11,18 +11,20 @@ from jax.flatten_util import ravel_pytree
 
 from jaxwdar import Options, Params
 from jaxwdar.model import arrays
+from jaxwdar.solver.admm.state import with_pool
 from jaxwdar.solver.api import checked
 from jaxwdar.solver.data import choose_form, prepare
-from jaxwdar.solver.implicit import derivative, kkt, settings, start
+from jaxwdar.solver.implicit import kkt, settings, start
+from jaxwdar.solver.implicit import program as lp
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 @pytest.fixture
-def solving(problem, solution):
+def solving(problem):
     """A function that solves a seeded system, and returns the right side less its product."""
     problem, params = checked(problem, Params())
-    form = derivative.form_at(solution.state, choose_form(problem, params, Options()))
+    form = choose_form(problem, params, Options())._replace(dtype="float64")
 
     def residual(state):
         rng = np.random.default_rng(0)
@@ -30,8 +32,10 @@ def solving(problem, solution):
         def positive(like):
             return jax.tree.map(lambda a: jnp.asarray(rng.uniform(0.1, 10, a.shape)), like)
 
-        program = derivative.as_program(problem, params, state, form)
-        v, y, _ = start.from_admm(state, prepare(problem, params, form), program, form)
+        data = prepare(problem, params, form)
+        program = lp.build(data, state.cuts, form._replace(cuts=state.cuts.row.shape[1]))
+        program = program._replace(tie_break=positive(program.tie_break))
+        v, y = start.from_admm(state, state.scale.size, data, program, form)
         system = kkt.System(program, positive(y), positive(v), jax.tree.map(jnp.ones_like, v))
         right = positive(v)
         x = kkt.substitute(system, kkt.factorise(system, kkt.workspace(program), form), right)
@@ -40,13 +44,14 @@ def solving(problem, solution):
     return jax.jit(residual)
 
 
-@pytest.mark.parametrize("layout", ["cpu", "accelerator"])
-def test_each_layout_solves_the_system(solving, solution, layout, monkeypatch):
+@pytest.mark.parametrize(("layout", "cuts"), [("cpu", 8), ("cpu", 48), ("accelerator", 8)])
+def test_each_layout_solves_the_system(solving, solution, layout, cuts, monkeypatch):
+    """With fewer cuts than an hour has variables, and with more."""
     # On a CPU, seven hours then go in blocks of three, of which the last overlaps.
     monkeypatch.setattr(arrays, "CACHE_ELEMENTS", 1)
     monkeypatch.setattr(settings, "LEAST_BLOCK", 3)
     with arrays.layout(layout):
-        assert abs(solving(solution.state)).max() < 1e-6
+        assert abs(solving(with_pool(solution.state, cuts))).max() < 1e-6
 
 
 def trips(jaxpr):

@@ -14,7 +14,7 @@ from jaxwdar.model import arrays
 from jaxwdar.model.audit import network_risk
 from jaxwdar.solver import settings
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 
 def test_both_layouts_give_the_same_answers(problem, solution):

@@ -21,7 +21,7 @@ from jaxwdar.study.limits.shadow_prices import find_reliefs
 from jaxwdar.study.prepare import prepare
 from jaxwdar.study.settings import Study
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 
 def check(problem, params):
@@ -111,19 +111,6 @@ def test_a_feeder_with_no_loads_whose_rows_may_bend():
     solution = solve(problem.replace(row_bend=np.zeros((problem.n_hours, problem.n_rows))))
     assert solution.status == "solved"
     assert float(solution.energy) == pytest.approx(exact(problem, Params()).energy, rel=ENERGY)
-
-
-def test_a_weak_row_that_rests_at_its_limit():
-    """A node next to the source, which holds it at the limit; the units hardly move it."""
-    problem = random_problem()
-    weak = {
-        name: np.vstack([getattr(problem, name), getattr(problem, name)[:1] / 100])
-        for name in ("du_dp", "du_dq", "du_dload")
-    }
-    problem = problem.replace(**weak, u0=np.append(problem.u0, Params().v_max ** 2))
-    solution = solve(problem, options=Options(max_iterations=5000))
-    assert solution.status == "solved"
-    assert solution.energy >= exact(problem, Params()).energy * (1 - ENERGY)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from jaxwdar.solver.binding import limiting_units, unit_prices
 from jaxwdar.solver.zones.choice import choose_zones, ward_clusters, zone_count
 from jaxwdar.solver.zones.grouping import Zones, grouped_problem
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
+pytestmark = pytest.mark.usefixtures("unoptimised", "as_if_large")
 
 # With four zones the grouped problem has the shape of the other tests, and shares their programs.
 ZONES = 4

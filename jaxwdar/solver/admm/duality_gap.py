@@ -67,7 +67,7 @@ def measure(
     """`risk` is each hour's, and `aim` is what the polish brings it down to."""
     z, form = state.z, context.form
     crowded = (z.risk.cuts > 0).sum(1) > (1 - settings.ASSURED_SHARE) * form.cuts
-    bound, certificate = _dual_bounds(state, of_cuts, context)
+    bound, certificate = dual_bounds(state, of_cuts, context)
     energy, budget = context.per_unit(master.figures)(z.x.p, z.support, z.yearly)
     capacity = z.yearly.capacity
     sunshine = over_hours(
@@ -98,7 +98,7 @@ def measure(
     )
 
 
-def _dual_bounds(state: State, of_cuts: CutGradient, context: Context) -> tuple[Array, Array]:
+def dual_bounds(state: State, of_cuts: CutGradient, context: Context) -> tuple[Array, Array]:
     """Weak duality: the most that the Lagrangian can reach, near here and anywhere.
 
     Over the set-points the maximum is exact: what the multipliers leave unbalanced is spread over

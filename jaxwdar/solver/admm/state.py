@@ -147,11 +147,15 @@ def warm(earlier: State, data: Data, form: Form) -> State:
 
 def resized(state: State, cuts: int) -> State:
     """The state with a pool of at least `cuts` slots."""
-    extra = max(cuts - state.cut_penalty.shape[1], 0)
+    return with_pool(state, max(cuts, state.cut_penalty.shape[1]))
+
+
+def with_pool(state: State, cuts: int) -> State:
+    """The state with a pool of just so many slots. The cuts that are needed least are dropped."""
 
     def pad(array: Array, value: Array | float) -> Array:
-        widths = [(0, 0), (0, extra)] + [(0, 0)] * (array.ndim - 2)
-        return jnp.pad(array, widths, constant_values=value)
+        widths = [(0, 0), (0, max(cuts - array.shape[1], 0))] + [(0, 0)] * (array.ndim - 2)
+        return jnp.pad(array[:, :cuts], widths, constant_values=value)
 
     z, anchor, heading = (
         it.with_cut_state(pad(it.risk.cuts, 0)) for it in (state.z, state.anchor, state.heading)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxwdar.model.arrays import Array, Scalar
@@ -135,13 +136,28 @@ def update(
     )
 
 
+def at_optimum(
+    monitor: Monitor, capacity: float, energy: float, bound: float, limits: Limits
+) -> Monitor:
+    """The monitor of a feasible point that other steps have found, with a dual bound of its own."""
+    host = jax.device_get(monitor)
+    bound = min(bound, host.bound) if host.close else bound
+    slack = min(host.slack, settings.ENERGY_GAP * limits.tolerance * energy)
+    # An energy above the bound would owe that to violations.
+    gap = abs(bound - energy) / slack if slack > 0 else np.inf
+    latest = np.array([host.progress.iteration, capacity, energy, 0, gap], float)
+    history = np.where(host.history[:, :1] == latest[0], latest[None], host.history)
+    found = host._replace(bound=np.float64(bound), slack=np.float64(slack))
+    return jax.device_put(found._replace(latest=latest, history=history))
+
+
 @jax.jit
 def resume(monitor: Monitor, failed: Bool[Array, ""] | bool) -> Monitor:
     """Carry on after a pause. If a polish has `failed`, ask for more, and do not retry at once."""
     later = monitor.progress.iteration * (1 + failed * settings.RETRY_SHARE)
     return monitor._replace(
         pause=jnp.array(False),
-        crowded=0 * monitor.crowded,
+        crowded=jnp.where(monitor.pause, 0, monitor.crowded),
         strictness=monitor.strictness * jnp.where(failed, settings.RETRY_STRICTNESS, 1),
         not_before=later.astype(jnp.int32),
     )

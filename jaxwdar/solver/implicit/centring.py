@@ -1,12 +1,14 @@
-"""Interior-point centring: the optimality conditions with `slack × multiplier = κ`.
+"""From the ADMM's iterate to the central point, where `slack × multiplier = κ` in every row.
 
-At a vertex the capacity's gradient jumps with every change of the active set. The central point is
-a smooth function of the problem, which averages over the nearest kinks. The ADMM's answer is close
-to it but too rough for its Jacobian, so a few Newton steps finish the way there.
+At a vertex the derivative jumps with every change of the active set. The central point is a smooth
+function of the problem, which averages over the nearest kinks, and it tends to the optimum with κ.
+
+There are two ways there. On the *exact* one the adversary adds cuts after every step, so the point
+is that of the whole model, wherever the ADMM stopped. The *local* one keeps the ADMM's cuts, which
+describe the limits only near its answer, and a proximal term keeps the steps there.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -15,240 +17,208 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxwdar.model import tracing
-from jaxwdar.model.arrays import Array, select
-from jaxwdar.solver.data import Data, Form, has_width
-from jaxwdar.solver.implicit import kkt, settings
+from jaxwdar.model.arrays import Array, Scalar, divide, map_in_blocks, select
+from jaxwdar.solver.admm import cuts, penalties
+from jaxwdar.solver.admm.state import State
+from jaxwdar.solver.data import Data, Form, cast
+from jaxwdar.solver.implicit import kkt, newton, settings, start
 from jaxwdar.solver.implicit import program as lp
-from jaxwdar.solver.implicit.hourly_qp import kept_positive
-from jaxwdar.solver.implicit.program import Constraints, Program, Variables
-from jaxwdar.solver.implicit.start import Start
+from jaxwdar.solver.implicit.newton import PrimalDual, each
+from jaxwdar.solver.implicit.program import Program, Variables
+from jaxwdar.solver.implicit.scales import Scales, scales_of
+from jaxwdar.solver.settings import NEGLIGIBLE
 
-each = jax.tree.map
+_PLACE = np.arange(lp.LOCAL)
+PROXIMAL = newton.on_variables(np.isin(_PLACE, _PLACE[lp.SETPOINTS]) * 1.0, capacity=1.0)
+# A gain in the own load mostly rests where the adversary is indifferent to moving that load. It
+# darts from one such tie to the next, so its exact slope says nothing of any step worth taking.
+HELD_GAINS = newton.on_variables(np.isin(_PLACE, _PLACE[lp.LOAD_GAINS]) * 1.0)
+
+
+class StoppingRule(NamedTuple):
+    """Where the steps end."""
+
+    kappa: Scalar
+    risk: Scalar  # the most that an hour may keep on the exact way
+    most_steps: Int[Array, ""] | int  # past `EXACT_STEPS`, they take the local way
+
+    @staticmethod
+    def of(kappa: float, risk: float, most_steps: Array | int) -> "StoppingRule":
+        """With the same types from every caller, so that they share one compiled program."""
+        return StoppingRule(np.float64(kappa), np.float64(risk), jnp.asarray(most_steps, jnp.int32))
 
 
 class CentralPoint(NamedTuple):
-    """The smoothed optimum, and the factorised Jacobian of its conditions."""
+    """The smoothed optimum, its cuts, and the factorised Jacobian of its conditions."""
 
-    v: Variables
-    multipliers: Constraints
-    system: kkt.System
+    at: PrimalDual
+    cuts: cuts.Cuts
+    scales: Scales
+    tie_break: Float[Array, " hours"]
+    energy: Float[Array, ""]
     factor: kkt.Factorisation
-    reactive_cost: Float[Array, "hours 1 1"]
     converged: Bool[Array, ""]
 
-
-class Scales(NamedTuple):
-    """What makes rows and variables comparable, each in its own units."""
-
-    slack: Constraints  # a row's change when the units change by their size
-    energy: Constraints  # what is at stake in a row, kWh: its `slack × multiplier` over κ
-    metric: Variables  # the energy of a change, over its square
-    reactive_cost: Float[Array, "hours 1 1"]  # on each kvar², whatever the unit's size
-    free: Variables
+    def system(self, program: Program) -> kkt.System:
+        """The matrix that `factor` is of, given the program with the point's cuts."""
+        program = program._replace(tie_break=self.tie_break)
+        return newton.system(self.at, program, self.scales, _held())
 
 
-def _scales(start: Start, data: Data, program: Program, form: Form) -> Scales:
-    hours, size = data.hours, start.size
-    dt = jnp.where(hours.duration > 0, hours.duration, hours.duration.mean())
-    count, units, rows = hours.samples.shape[1], len(size), len(lp.local_matrix(form))
-    local = jnp.asarray(size)[None, :, None]
-    # Every hour's μ press on one λ, so each is smoothed less as the year gets longer.
-    emphasis = np.where(np.arange(rows) < rows - lp.MOVE_ROWS, 1, len(dt) ** -0.5)
+class Centring(NamedTuple):
+    """What the loop carries from step to step."""
 
-    on_units = program.cut_matrix[..., : 6 * units].reshape(len(dt), -1, units, 6)
-    norms = jnp.sqrt((on_units[..., 0] ** 2 + on_units[..., 3] ** 2) @ size**2)
-    typical = jnp.where(norms.any(), norms.sum() / jnp.maximum((norms > 0).sum(), 1), 1)
-    hourly = dt[:, None] * size.mean()
-    spread = jnp.sqrt((dt**2).sum()) * size[:, None]
-    is_size = np.arange(count + 4)[None] < 2
-    is_price = ~is_size & (np.arange(count + 4)[None] < 4)
-    slack = Constraints(
-        local=local,
-        cuts=jnp.maximum(norms, settings.LEAST_CUT_NORM * typical),
-        risk=typical,
-        yearly=spread,
-        bounds=jnp.where(is_size | is_price, size[:, None], spread),
-    )
-    # Where no limit has a price, the small cost of reactive power is all that is at stake.
-    stake = jnp.where(start.multipliers.cuts.any(1), 1, settings.UNPRICED_EMPHASIS)[:, None]
-    energy = Constraints(
-        local=local * (dt[:, None] * stake * emphasis[None])[:, None],
-        cuts=hourly * stake,
-        risk=hourly * stake * settings.RISK_EMPHASIS,
-        yearly=spread,
-        bounds=jnp.where(is_price, size[:, None], spread),
-    )
-
-    by_sun, by_load = has_width(data, form)
-    yes, by_year = jnp.ones_like(by_load), jnp.ones((units, count + 1))
-    reactive = [yes & (form.approach != "passive"), yes & by_sun & form.has_recourse, by_load]
-    robust = form.approach == "robust"
-    free = Variables(
-        local=jnp.stack([*[yes] * 7, yes & by_sun, by_load, *reactive], axis=2),
-        risk=jnp.full((len(dt), count + 1), not robust),
-        shared=jnp.tile(jnp.array([1, 1, not robust]), (units, 1)),
-        tail=by_year,
-    )
-    metric = Variables(
-        local=dt[:, None, None] / local,
-        risk=hourly / typical**2,
-        shared=jnp.array([[dt.sum(), 1, 1]]) / size[:, None],
-        tail=1 / spread,
-    )
-    metric = each(lambda part, like: jnp.broadcast_to(part, like.shape), metric, free)
-    reactive_cost = settings.REACTIVE_COST * dt[:, None, None] / size.mean()
-    return Scales(slack, energy, metric, reactive_cost, each(lambda part: part.astype(float), free))
-
-
-class Newton(NamedTuple):
-    """What Newton's method carries from step to step."""
-
-    v: Variables
-    slack: Constraints
-    multipliers: Constraints
-    centred: Bool[Array, ""]  # whether the last step changed next to nothing
+    at: PrimalDual
+    cuts: cuts.Cuts
+    centred: Bool[Array, ""]
     steps: Int[Array, ""]
 
 
-def centre(start: Start, data: Data, program: Program, solved: Array, form: Form) -> CentralPoint:
-    """Newton's method, from the ADMM's answer to the central point, if that is `solved`."""
-    scales = _scales(start, data, program, form)
+def centre(data: Data, state: State, rule: StoppingRule, form: Form, exact: bool) -> CentralPoint:
+    """Newton's method, from the ADMM's `state` to the central point.
 
-    def first_slack(row: Array, y: Array, size: Array, energy: Array) -> Array:
-        """The slack that differs from its multiplier as the ADMM's did, with the product κ."""
-        difference = jnp.maximum(settings.SMOOTHING - row / size, 0)
-        difference -= y * size / (settings.FIRST_PENALTY * energy)
-        product = settings.SMOOTHING / settings.FIRST_PENALTY
-        larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * product)) / 2
-        return size * jnp.where(difference > 0, larger, product / larger)
+    Args:
+        data: The problem, in 64 bits; on the exact way, with its `load_peaks`.
+        state: The ADMM's, with a pool of `form.cuts`.
+        rule: Where to stop.
+        form: What is fixed at compile time.
+        exact: Whether to try the exact way first.
+    """
+    steps = CentralPath(data, state, rule, form, exact)
+    first = steps.begin(jnp.int32(0)), kkt.workspace(steps.program), jnp.array(False)
 
-    rows = lp.rows(start.v, program, form)
-    slack = each(first_slack, rows, start.multipliers, scales.slack, scales.energy)
-    y = each(lambda s, energy: settings.SMOOTHING * energy / s, slack, scales.energy)
-    no = jnp.array(False)
-    first = Newton(start.v, slack, y, no, jnp.int32(0))
-    # Full steps diverge from a start that is far from its slacks. So the cuts that the ADMM left
-    # violated, for the polish to mend, give way. If that is not enough, it starts again with every
-    # cut moved to its slack. That is less accurate, since it takes each priced cut to bind.
-    over = jnp.maximum(rows.cuts, 0)
-    off = rows.cuts + slack.cuts - settings.SMOOTHING * scales.slack.cuts
-
-    def unfinished(carry: tuple[Newton, kkt.Factorisation, Array]) -> Array:
+    def unfinished(carry: tuple[Centring, kkt.Factorisation, Array]) -> Array:
         now, _, done = carry
-        hope = jnp.isfinite(now.v.shared).all() | (now.steps <= settings.FULL_STEPS)
-        return solved & ~done & (now.steps < settings.MOST_STEPS) & hope
+        return ~done & (now.centred | (now.steps < rule.most_steps))
 
-    def step(carry: tuple[Newton, kkt.Factorisation, Array]) -> tuple:
+    last, factor, done = tracing.while_loop(unfinished, lambda c: steps.advance(*c[:2]), first)
+    energy, scales = lp.energy(last.at.v, steps.program), steps.scales.with_cuts(last.cuts)
+    tie_break = steps.aim(last)[2] * data.hours.duration
+    return CentralPoint(last.at, last.cuts, scales, tie_break, energy, factor, done)
+
+
+class CentralPath:
+    """What the steps toward one central point share."""
+
+    def __init__(
+        self, data: Data, state: State, rule: StoppingRule, form: Form, exact: bool
+    ) -> None:
+        self.data, self.rule, self.form = data, rule, form
+        self.local_from = settings.EXACT_STEPS if exact else 0
+        size = penalties.sizes(cast(state.z.yearly.capacity, jnp.float64), data.network)
+        size = jnp.where(size > 0, size, state.scale.size)
+        self.cuts = cast(state.cuts, jnp.float64)
+        self.scales = scales_of(data, self.cuts, size, form)
+        self.program = lp.build(data, self.cuts, form)
+        self.v, self.multipliers = start.from_admm(state, size, data, self.program, form)
+        # A unit that curtails nearly all its output must not lose its energy to the tie-break.
+        full = size.sum() * (data.hours.duration @ data.hours.centre[:, 0])
+        used = divide(lp.energy(self.v, self.program), full)
+        self.per_kw = jnp.clip(used, NEGLIGIBLE, 1) * size.sum() / (size @ size)
+        self.rows = lp.rows(self.v, self.program, form)
+
+    def begin(self, steps: Int[Array, ""]) -> Centring:
+        """The start of the way that is taken after so many steps."""
+        local = steps >= self.local_from
+        kappa = jnp.where(local, self.rule.kappa, settings.MOST_SMOOTHING)
+        at = newton.first_point(self.v, self.rows, self.multipliers, kappa, self.scales)
+        return Centring(at, self.cuts, jnp.array(False), steps)
+
+    def aim(self, now: Centring) -> tuple[Bool[Array, ""], Float[Array, ""], Float[Array, ""]]:
+        """Whether the way is the local one, the κ to end at, and the tie-break that goes with it.
+
+        Steps that do not settle, as from rounding, are asked for less and less.
+        """
+        steps = now.steps - now.centred
+        local = steps >= self.local_from
+        late = jnp.clip((steps - local * self.local_from) / settings.PATIENT_STEPS - 1, 0, 1)
+        kappa = self.rule.kappa * settings.SMOOTHING_RISE**late
+        # The tie-break must outweigh the barrier, which would centre the reactive power instead.
+        weight = jnp.where(local, settings.LOCAL_TIE_BREAK, settings.TIE_BREAK)
+        return local, kappa, weight * jnp.sqrt(kappa) * self.per_kw
+
+    def advance(self, now: Centring, room: kkt.Factorisation) -> tuple:
         """One step; or, once the point is centred, only the factorisation for the derivative."""
-        now, room, _ = carry
-        again = (now.steps == settings.FULL_STEPS) & ~now.centred
-        now = select(again, first._replace(steps=now.steps), now)
-        constant = program.cut_constant - jnp.where(now.steps < settings.FULL_STEPS, over, off)
-        system = _system(now, program._replace(cut_constant=constant), scales)
-        factor = kkt.factorise(system, room, form)
-        move = partial(_newton, now, start.v, system, factor, scales, form)
+        program, scales, (local, kappa, tie_break) = self.program, self.scales, self.aim(now)
+        if self.local_from:
+            now = select(~now.centred & (now.steps == self.local_from), self.begin(now.steps), now)
+            program = lp.build(self.data, now.cuts, self.form)
+            scales, values = scales.with_cuts(now.cuts), lp.rows(now.at.v, program, self.form).cuts
+            now = now._replace(at=newton.with_new_cuts(now.at, values, scales))
+        # The ADMM may leave cuts violated, for the polish to mend. On the local way they give way.
+        constant = program.cut_constant - local * jnp.maximum(self.rows.cuts, 0)
+        program = program._replace(
+            cut_constant=constant, tie_break=tie_break * self.data.hours.duration
+        )
+        proximal = each(lambda weight: local * settings.PROXIMAL_WEIGHT * weight, PROXIMAL)
+        damping = select(now.centred, _held(), each(jnp.add, newton.damping(now.at), proximal))
+        system = newton.system(now.at, program, scales, damping)
+        factor = kkt.factorise(system, room, self.form)
+
+        def move() -> Centring:
+            pull = each(
+                lambda w, m, a, b: w * m * (a - b), proximal, scales.metric, self.v, now.at.v
+            )
+            at, change = newton.step(now.at, pull, kappa, system, factor, scales, self.form)
+            centred, pool = (now.at.kappa <= kappa) & (change.weights < settings.CENTRED), now.cuts
+            if self.local_from:
+                *separated, risk = _separated(at, pool, self.data, scales, self.form)
+                at, pool = select(local, (at, pool), tuple(separated))
+                # The barrier itself moves a set-point by this much.
+                still = change.setpoints**2 <= kappa * self.per_kw / tie_break
+                solves = jnp.maximum(change.violation, change.imbalance) <= jnp.sqrt(kappa)
+                centred &= local | (still & solves & (risk <= self.rule.risk))
+            # Steps that have diverged skip to the end of their way.
+            end = jnp.where(local, self.rule.most_steps, self.local_from)
+            steps = jnp.where(jnp.isfinite(change.weights), now.steps + 1, end)
+            return Centring(at, pool, centred, steps)
+
         return jax.lax.cond(now.centred, lambda: now, move), factor, now.centred
 
-    last, factor, done = tracing.while_loop(unfinished, step, (first, kkt.workspace(program), no))
-    system = _system(last, program, scales)
-    return CentralPoint(last.v, last.multipliers, system, factor, scales.reactive_cost, done)
+
+def _held() -> Variables:
+    return each(lambda weight: settings.LOAD_GAIN_REGULARISATION * weight, HELD_GAINS)
 
 
-def _system(now: Newton, program: Program, scales: Scales) -> kkt.System:
-    """The Jacobian, with the slacks and multipliers eliminated.
+def _separated(
+    at: PrimalDual, pool: cuts.Cuts, data: Data, scales: Scales, form: Form
+) -> tuple[PrimalDual, cuts.Cuts, Float[Array, ""]]:
+    """The adversary's turn: the point, in which new cuts have no slack; them; the worst risk."""
+    hours, network = data
+    monitored = network.monitored(form)
 
-    The cuts describe the limits only near the ADMM's answer, so a proximal term keeps the steps
-    there. The derivative must not feel it, so it goes once the point is centred.
-    """
-    dual = Constraints._make([settings.DUAL_REGULARISATION] * len(now.slack))
-    weights = each(
-        lambda s, y, dual, size, energy: 1 / (s / y + dual * size**2 / energy),
-        now.slack,
-        now.multipliers,
-        dual._replace(yearly=jnp.asarray(settings.YEARLY_DUAL_REGULARISATION)),
-        scales.slack,
-        scales.energy,
+    def separate(inputs: tuple) -> cuts.Finding:
+        x, risk, hour, held, activity = inputs
+        rows = cuts.rows_under(x, hour, monitored, form)
+        return cuts.separate(rows, risk, held, activity, network, form)
+
+    activity = jnp.where(pool.row >= 0, at.activity(scales), 0)
+    inputs = (jax.tree.map(jnp.transpose, at.v.setpoints), at.v.risk, hours, pool, activity)
+    found = map_in_blocks(separate, inputs, monitored.block(hours.samples.shape[1], form.cuts))
+    slack, y = (
+        side._replace(cuts=jnp.take_along_axis(side.cuts, found.source, 1, "fill", 0))
+        for side in (at.slack, at.multipliers)
     )
-    weak, proximal = settings.PRIMAL_REGULARISATION, ~now.centred * settings.PROXIMAL_WEIGHT
-    local = np.full((1, 1, lp.LOCAL), weak)
-    local[..., lp.Q] = 0
-    # A gain in the own load mostly rests where the adversary is indifferent to moving that load.
-    # Many cuts tie there, and the few that are held would let it drift and seem to earn energy.
-    local[..., lp.LOAD_GAINS] = settings.LOAD_GAIN_REGULARISATION
-    share = Variables(
-        local=jnp.asarray(local).at[..., lp.SETPOINTS].add(proximal),
-        risk=jnp.asarray(weak),
-        shared=jnp.full((1, 3), weak).at[:, 0].add(proximal),
-        tail=jnp.asarray(weak),
-    )
-    diagonal = each(jnp.multiply, share, scales.metric)
-    diagonal = diagonal._replace(local=diagonal.local.at[..., lp.Q].add(scales.reactive_cost))
-    return kkt.System(program, weights, diagonal, scales.free)
-
-
-def _newton(
-    now: Newton,
-    start: Variables,
-    system: kkt.System,
-    factor: kkt.Factorisation,
-    scales: Scales,
-    form: Form,
-) -> Newton:
-    v, slack, y = now[:3]
-    program, kappa = system.program, settings.SMOOTHING
-    # Each row is relaxed by κ, so that an equality has an inside.
-    aim = each(
-        lambda row, y, size, energy: row + kappa * (energy / y - size),
-        lp.rows(v, program, form),
-        y,
-        scales.slack,
-        scales.energy,
-    )
-    ahead = each(lambda y, w, a: y + w * a, y, system.weights, aim)
-    gradient = lp.lagrangian_gradient(v, ahead, program, form)
-    cost = scales.reactive_cost * start.local[..., lp.Q]
-    gradient = gradient._replace(local=gradient.local.at[..., lp.Q].add(-cost))
-    moved = each(lambda d, v, start: d * (v - start), system.diagonal, v, start)
-    right = each(lambda g, moved, free: free * (g - moved), gradient, moved, system.free)
-    dv = kkt.substitute(system, factor, right)
-    dy = each(lambda w, a, d: w * (a + d), system.weights, aim, lp.linear_rows(dv, program, form))
-    ds = each(lambda s, y, dy, at: (kappa * at - s * dy) / y - s, slack, y, dy, scales.energy)
-
-    # Among millions of rows some one would always cut the step short. So the step is taken in
-    # full, and each slack and multiplier stops short of zero by itself. That has no guarantee,
-    # and if two attempts have not settled the classical step to the boundary takes over.
-    fall = each(lambda s, ds, y, dy: jnp.maximum(-ds / s, -dy / y), slack, ds, y, dy)
-    worst = jnp.stack([part.max() for part in fall]).max() / settings.LARGEST_FALL
-    length = jnp.where(now.steps < 2 * settings.FULL_STEPS, 1, 1 / jnp.maximum(worst, 1))
-
-    changed = sum(each(lambda d, at: (jnp.minimum(jnp.abs(d), 1) * at).sum(), fall, scales.energy))
-    changed /= sum(each(lambda d, at: jnp.broadcast_to(at, d.shape).sum(), fall, scales.energy))
-    # The few cuts that bind count for little in that mean, and for everything in the derivative.
-    repriced = (jnp.abs(dy.cuts) * scales.slack.cuts).sum() / (y.cuts * scales.slack.cuts).sum()
-    return Newton(
-        each(lambda v, dv: v + length * dv, v, dv),
-        each(lambda s, ds: kept_positive(s, length * ds), slack, ds),
-        each(lambda y, dy: kept_positive(y, length * dy), y, dy),
-        centred=jnp.maximum(changed, repriced) < settings.CENTRED,
-        steps=now.steps + 1,
-    )
+    risk = jnp.where(hours.duration > 0, found.risk, -jnp.inf).max()
+    return at._replace(slack=slack, multipliers=y), found.cuts, risk
 
 
 def respond(
     point: CentralPoint, build: Callable[..., Program], inputs: PyTree, change: PyTree, form: Form
 ) -> tuple[Variables, Float[Array, ""]]:
     """The change of the variables, and of the energy, for a `change` of `build`'s `inputs`."""
-    v, y, system = point.v, point.multipliers, point.system
+    v, y = point.at.v, point.at.multipliers
 
-    def conditions(inputs: PyTree) -> tuple[Constraints, Variables, Array]:
+    def conditions(inputs: PyTree) -> tuple[tuple, Program]:
         program = build(inputs)
         gradient = lp.lagrangian_gradient(v, y, program, form)
-        return lp.rows(v, program, form), gradient, lp.energy(v, program)
+        return (lp.rows(v, program, form), gradient, lp.energy(v, program)), program
 
-    _, (rows, gradient, direct) = jax.jvp(conditions, (inputs,), (change,))
-    pushed = lp.transposed(each(jnp.multiply, system.weights, rows), v, system.program, form)
+    _, (rows, gradient, direct), program = jax.jvp(conditions, (inputs,), (change,), has_aux=True)
+    system = point.system(program)
+    pushed = lp.transposed(each(jnp.multiply, system.weights, rows), v, program, form)
     right = each(lambda g, p, free: free * (g - p), gradient, pushed, system.free)
     dv = kkt.solve(system, point.factor, right, form)
-    # The envelope theorem gives the change of the energy less the cost of reactive power.
+    # The envelope theorem gives the change of the energy less the tie-break.
     net = direct - sum((y * row).sum() for y, row in zip(y, rows, strict=True))
-    return dv, net + (point.reactive_cost * (v.local * dv.local)[..., lp.Q]).sum()
+    return dv, net + jax.jvp(lambda v: lp.effort(v, program), (v,), (dv,))[1]

@@ -10,20 +10,18 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Float, PyTree
 
 from jaxwdar.errors import InputError
-from jaxwdar.model import tracing
-from jaxwdar.model.arrays import Array
+from jaxwdar.model.arrays import Array, Scalar
+from jaxwdar.model.audit import LIMITS
 from jaxwdar.model.params import Params
 from jaxwdar.model.policy import Policy
 from jaxwdar.model.problem import Problem
 from jaxwdar.solver import memory
-from jaxwdar.solver.admm.state import State
 from jaxwdar.solver.compiling import Compiled
 from jaxwdar.solver.data import Form, prepare
 from jaxwdar.solver.ending import polish
-from jaxwdar.solver.implicit import centring, program, settings, start
-from jaxwdar.solver.implicit.centring import CentralPoint
+from jaxwdar.solver.implicit import centring, finishing, program, settings
+from jaxwdar.solver.implicit.centring import CentralPoint, StoppingRule
 from jaxwdar.solver.implicit.program import Program
-from jaxwdar.solver.setpoints import Setpoints
 from jaxwdar.solver.solution import SOLVED, Solution
 
 # The samples also set the box and the cuts' points, which the derivative holds fixed.
@@ -32,7 +30,7 @@ NOT_DIFFERENTIATED = ("eta", "load", "load_nominal", "duration", "size_ratio")
 
 def require_support(problem: Problem, form: Form) -> None:
     """Raise `InputError` for a model that has no derivative, or one that would not fit."""
-    if form.norm != "l1" or form.joint:
+    if not program.can_be_written(form):
         raise InputError(
             "Derivatives are available for the l1 norm with the separable master. Choose those, "
             "or compare two solves."
@@ -40,40 +38,52 @@ def require_support(problem: Problem, form: Form) -> None:
     memory.require(memory.needed_for_derivative(problem, form), problem, "The derivative")
 
 
-def form_at(state: State, form: Form) -> Form:
-    """The form on one device, with the hours and the cuts that the solve ended with."""
-    hours, cuts = start.limit_of_cuts(state).shape
-    return form._replace(hours=hours, cuts=cuts, devices=1)
+def linearise(
+    problem: Problem, params: Params, solution: Solution, form: Form, tolerance: float
+) -> tuple[CentralPoint, Form]:
+    """The central point beside a solution, and its form. It is unconverged unless both are sound.
+
+    Raises:
+        InputError: The model has no derivative, or it would not fit in memory.
+    """
+    hours, cuts = solution.state.cuts.row.shape
+    form = form._replace(hours=hours, cuts=cuts, devices=1, dtype="float64")
+    require_support(problem, form)
+    centre = finishing.locally
+    if finishing.is_affordable(problem, form, tolerance):
+        centre, form = finishing.exactly, finishing.exact_form(problem, form)
+    steps = jnp.where(solution.status_code == SOLVED, settings.MOST_STEPS, 0)
+    rule = StoppingRule.of(settings.SMOOTHING, LIMITS["network"], steps)
+    point = centre(problem, _inside(params), solution.state, rule, form)
+    # The solution may be that of other parameters.
+    apart = jnp.abs(point.energy - solution.energy)
+    near = apart <= settings.FARTHEST * point.scales.slack.local.sum() * problem.durations.sum()
+    return point._replace(converged=point.converged & near), form
+
+
+def _inside(params: Params) -> Params:
+    """A little way in from ε = 0 and β = 1, where the multipliers are not unique."""
+
+    def moved(value: Scalar, low: float, high: float) -> Array:
+        return value + jax.lax.stop_gradient(jnp.clip(value, low, high) - value)
+
+    levels = {"beta": params.beta, "beta_curtailment": params.beta_curtailment}
+    return params.replace(
+        epsilon=moved(params.epsilon, settings.LEAST_EPSILON, jnp.inf),
+        **{k: moved(v, 0, settings.MOST_BETA) for k, v in levels.items() if v is not None},
+    )
 
 
 def as_program(
     problem: Problem,
     params: Params,
-    state: State,
+    point: CentralPoint,
     form: Form,
     gamma_shift: Float[Array, " units"] | float = 0.0,
 ) -> Program:
-    """The explicit program, with the cuts of `state`."""
-    data, shift = prepare(problem, params, form), gamma_shift + jnp.zeros(problem.n_units)
-    return program.build(data, start.held_cuts(state), start.cut_rows, form, shift)
-
-
-@Compiled
-def linearise(problem: Problem, params: Params, solution: Solution, form: Form) -> CentralPoint:
-    """The central point beside a solution. Unless both are sound, it is marked unconverged."""
-
-    @tracing.in_turn
-    def one(problem: Problem, params: Params, solution: Solution) -> CentralPoint:
-        state, data = solution.state, prepare(problem, params, form)
-        explicit = as_program(problem, params, state, form)
-        first = start.from_admm(state, data, explicit, form)
-        point = centring.centre(first, data, explicit, solution.status_code == SOLVED, form)
-        # Far from the solution its cuts mean nothing, as when it is that of other parameters.
-        apart = jnp.abs(program.energy(point.v, explicit) - solution.energy)
-        near = apart <= settings.FARTHEST * first.size.sum() * data.hours.duration.sum()
-        return point._replace(converged=point.converged & near)
-
-    return one(problem, params, solution)
+    """The explicit program, with the cuts of `point`."""
+    data = prepare(problem, _inside(params), form)
+    return program.build(data, point.cuts, form, gamma_shift)._replace(tie_break=point.tie_break)
 
 
 def nan_if_failed(tree: PyTree, point: CentralPoint) -> PyTree:
@@ -83,7 +93,7 @@ def nan_if_failed(tree: PyTree, point: CentralPoint) -> PyTree:
 
 @Compiled
 def tangents(
-    inputs: tuple[Problem, Params], change: PyTree, state: State, point: CentralPoint, form: Form
+    inputs: tuple[Problem, Params], change: PyTree, point: CentralPoint, form: Form
 ) -> tuple[Policy, Float[Array, ""]]:
     """The change of the policy and the energy. `change` has `None` where an input is constant."""
     varies = jax.tree.map(lambda _, d: d is not None, inputs, change, is_leaf=lambda d: d is None)
@@ -91,15 +101,14 @@ def tangents(
 
     def build(varied: PyTree) -> Program:
         problem, params = eqx.combine(varied, fixed)
-        return as_program(problem, params, state, form)
+        return as_program(problem, params, point, form)
 
     # On the way in too: in reverse mode, an input that no cut touches would get a plain zero.
     dv, energy = centring.respond(point, build, varied, nan_if_failed(change, point), form)
     problem, params = inputs
-    local = dv.local.transpose(1, 2, 0)
-    x = Setpoints(local[:, program.P], local[:, program.Q])
+    data = prepare(problem, params, form)
     # A policy is linear in the set-points and the capacities.
-    policy = polish.as_policy(x, dv.shared[:, 0], prepare(problem, params, form), form, problem)
+    policy = polish.as_policy(dv.setpoints, dv.shared[:, 0], data, form, problem)
     return nan_if_failed((policy, energy), point)
 
 
@@ -116,7 +125,9 @@ def _refuse_second_order(primals: Any, _: Any) -> Any:
     )
 
 
-def differentiable(run: Callable[..., Solution], form: Form) -> Callable[..., Solution]:
+def differentiable(
+    run: Callable[..., Solution], form: Form, tolerance: float
+) -> Callable[..., Solution]:
     """`run(problem, params, warm)`, with the derivative attached."""
     solve = jax.custom_jvp(run)
 
@@ -138,9 +149,8 @@ def differentiable(run: Callable[..., Solution], form: Form) -> Callable[..., So
         zeros = zero_from_primal(solution, symbolic_zeros=True)
         if not jax.tree.leaves(change):
             return solution, zeros
-        final = form_at(solution.state, form)
-        point = linearise(*inputs, solution, final)
-        policy, energy = tangents(inputs, change, solution.state, point, final)
+        point, final = linearise(inputs[0], inputs[1], solution, form, tolerance)
+        policy, energy = tangents(inputs, change, point, final)
         return solution, eqx.tree_at(
             lambda s: (s.policy, s.energy, s.energy_bound, s.audit.energy_kwh),
             zeros,

@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float
 from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Scalar, one_by_one, select
 from jaxwdar.solver.implicit import settings
+from jaxwdar.solver.implicit.newton import kept_positive
 from jaxwdar.solver.setpoints import CORNERS
 
 # Both sides of the inverter's polygon at each corner of the box, and the signs of the two gains.
@@ -42,13 +43,15 @@ class Interior(NamedTuple):
 
 
 def centre(program: Quadratic, point: Interior, units: int, skip: Bool[Array, ""]) -> Interior:
-    """Full Newton steps, as in `centring`, until one stays inside or enough have been taken."""
+    """Full Newton steps, as in `newton`, until one stays inside or enough have been taken."""
     matrix, _, bounds, free, kappa, softness = program
     constant, by_units = jnp.concatenate([-bounds, program.constant]), len(UNIT_ROWS) * units
     risks = len(bounds) - by_units
     on_q = len(free) - risks
     own_rows = UNIT_ROWS[:, : on_q // units]
-    dual = jnp.where(np.arange(len(kappa)) < len(bounds), settings.DUAL_REGULARISATION, softness)
+    dual = jnp.where(
+        np.arange(len(kappa)) < len(bounds), settings.HOURLY_DUAL_REGULARISATION, softness
+    )
 
     def rows(x: Array) -> Array:
         own = own_rows @ x[:on_q].reshape(-1, units)
@@ -61,7 +64,9 @@ def centre(program: Quadratic, point: Interior, units: int, skip: Bool[Array, ""
         blocks = jnp.einsum("ra,rb,rj->ajb", own_rows, own_rows, on_units.reshape(-1, units))
         blocks = (blocks[..., None] * jnp.eye(units)[None, :, None]).reshape(on_q, on_q)
         hessian = (matrix.T * on_cuts[None]) @ matrix + jnp.pad(blocks, (0, risks))
-        diagonal = jnp.concatenate([jnp.ones(on_q), settings.PRIMAL_REGULARISATION + on_risk])
+        diagonal = jnp.concatenate(
+            [jnp.ones(on_q), settings.HOURLY_PRIMAL_REGULARISATION + on_risk]
+        )
         diagonal += settings.PIVOT_FLOOR * jnp.diagonal(hessian)
         hessian = jnp.where(free[:, None] & free[None], hessian, 0) + jnp.diag(diagonal)
 
@@ -79,11 +84,6 @@ def centre(program: Quadratic, point: Interior, units: int, skip: Bool[Array, ""
     slack = jnp.maximum(-rows(point.x) - constant, jnp.sqrt(kappa))
     first = select(point.slack > 0, point[1:], (slack, kappa / slack))
     return tracing.while_loop(unfinished, step, (Interior(point.x, *first), skip, jnp.int32(0)))[0]
-
-
-def kept_positive(value: Array, change: Array) -> Array:
-    """The changed value, stopped short of zero."""
-    return value + jnp.maximum(change, -settings.LARGEST_FALL * value)
 
 
 def _solve_positive(matrix: Array, right: Array) -> Array:

@@ -1,6 +1,7 @@
 """Solving `(D + JᵀWJ) x = r` for the program's rows `J`, by its structure.
 
-Each unit and hour has a 12 × 12 block. The cuts join the units of one hour (Woodbury's identity).
+Each unit and hour has a 12 × 12 block. The cuts join the units of one hour, by Woodbury's
+identity if they are few.
 The border joins the hours (a Schur complement): for each unit it has the three shared variables
 and the multipliers of the yearly rows. Time and memory are linear in the hours.
 """
@@ -21,12 +22,14 @@ from jaxwdar.solver.data import Form
 from jaxwdar.solver.implicit import settings
 from jaxwdar.solver.implicit.program import (
     BUDGET_LOSS,
+    EFFORT,
     LOCAL,
     SETPOINTS,
     TERMS,
     Constraints,
     Program,
     Variables,
+    effort,
     linear_rows,
     local_matrix,
     transposed,
@@ -47,15 +50,16 @@ class System(NamedTuple):
         held = jax.tree.map(jnp.multiply, x, self.free)
         weighted = jax.tree.map(jnp.multiply, linear_rows(held, self.program, form), self.weights)
         product = transposed(weighted, x, self.program, form)
+        product = jax.tree.map(jnp.add, product, jax.grad(effort)(held, self.program))
         return jax.tree.map(lambda p, f, d, x: f * p + d * x, product, self.free, self.diagonal, x)
 
 
 class HourFactor(NamedTuple):
-    """An hour's inverse is `Rᵀ (I − FᵀF) R`, with `R` block diagonal."""
+    """An hour's inverse is `Rᵀ FᵀF R`, or with few cuts `Rᵀ (I − FᵀF) R`. `R` is block diagonal."""
 
     unit_root: Float[Array, "hours units 12 12"]  # R
     risk_root: Float[Array, "hours samples+1"]
-    cuts: Float[Array, "hours cuts 6*units+samples+1"]  # F
+    cuts: Float[Array, "hours rank 6*units+samples+1"]  # F
     border: Float[Array, "hours units 12 6"]  # R times the columns of shared variables and loss
 
 
@@ -68,11 +72,17 @@ class Factorisation(NamedTuple):
     schur: tuple[Float[Array, "border border"], Int[Array, " border"]]
 
 
+def _has_few_cuts(program: Program) -> bool:
+    """Whether Woodbury's identity is cheaper. It loses far more to rounding."""
+    return program.cut_matrix.shape[1] < program.cut_matrix.shape[2]
+
+
 def workspace(program: Program) -> Factorisation:
     """Room for a factorisation, which each Newton step overwrites."""
     hours, units, yearly, _ = program.budget_basis.shape
     border = units * (yearly + 3)
-    shapes = (units, LOCAL, LOCAL), (yearly,), program.cut_matrix.shape[1:], (units, LOCAL, 6)
+    cuts, variables = program.cut_matrix.shape[1:]
+    shapes = (units, LOCAL, LOCAL), (yearly,), (min(cuts, variables), variables), (units, LOCAL, 6)
     return Factorisation(
         HourFactor(*(jnp.zeros((hours, *shape)) for shape in shapes)),
         jnp.zeros((units, yearly)),
@@ -97,7 +107,9 @@ def _eliminate_hours(
     coupling, cuts = block_of((program.coupling, program.cut_matrix), start, size)
     w, w_cuts, w_risk = block_of(weights[:3], start, size)
     (d, d_risk), (movable, free_risk) = block_of((diagonal[:2], free[:2]), start, size)
-    units, (own, terms) = w.shape[1], np.split(local_matrix(form), [LOCAL], axis=1)
+    units, tie_break = w.shape[1], block_of(program.tie_break, start, size)
+    w = jnp.concatenate([w, jnp.tile(tie_break[:, None, None], (1, units, len(EFFORT)))], axis=2)
+    own, terms = np.split(np.concatenate([local_matrix(form), EFFORT]), [LOCAL], axis=1)
 
     def gram(left: np.ndarray, right: np.ndarray) -> Array:
         return jnp.tensordot(w, left[:, :, None] * right[:, None], 1)
@@ -112,7 +124,6 @@ def _eliminate_hours(
     loss = jnp.broadcast_to(BUDGET_LOSS.T, (size, units, LOCAL, 3))
     border = root @ jnp.concatenate([on_shared(gram(own, terms)), loss], axis=3)
     direct = on_shared(on_shared(gram(terms, terms)).swapaxes(2, 3))
-    alone = jnp.pad(direct, [(0, 0), (0, 0), (0, 3), (0, 3)]) - border.swapaxes(2, 3) @ border
 
     def each_unit(rows: Array, blocks: Array) -> Array:
         by_unit = rows[..., : 6 * units].reshape(size, -1, units, 6)
@@ -120,11 +131,18 @@ def _eliminate_hours(
 
     on_units = each_unit(cuts, root[..., SETPOINTS, SETPOINTS].swapaxes(2, 3))
     white = jnp.concatenate([on_units, cuts[..., 6 * units :] * risk_root[:, None]], axis=2)
-    low_rank = _inverse_roots(white @ white.swapaxes(1, 2), 1 / w_cuts) @ white
-    seen = each_unit(low_rank, border[:, :, SETPOINTS])
-    left = (seen.swapaxes(1, 2) @ seen).reshape(size, units, 6, units, 6)
+    if _has_few_cuts(program):
+        joint = _inverse_roots(white @ white.swapaxes(1, 2), 1 / w_cuts) @ white
+        own_part, sign = border, 1
+    else:
+        ones = jnp.ones((size, white.shape[2]))
+        joint = _inverse_roots(white.swapaxes(1, 2) @ (w_cuts[..., None] * white), ones)
+        own_part, sign = border[:, :, : SETPOINTS.start], -1
+    seen = each_unit(joint, border[:, :, SETPOINTS])
+    left = sign * (seen.swapaxes(1, 2) @ seen).reshape(size, units, 6, units, 6)
+    alone = jnp.pad(direct, [(0, 0), (0, 0), (0, 3), (0, 3)]) - own_part.swapaxes(2, 3) @ own_part
     left += alone[:, :, :, None] * jnp.eye(units)[None, :, None, :, None]
-    return HourFactor(root, risk_root, low_rank, border), left
+    return HourFactor(root, risk_root, joint, border), left
 
 
 def _tied(border: Array, ratio: Array | np.ndarray | None) -> Array:
@@ -190,9 +208,10 @@ def substitute(system: System, factor: Factorisation, r: Variables) -> Variables
     hours, units = r.local.shape[:2]
 
     def within_hours(local: Array, risk: Array) -> tuple[Array, Array]:
-        """`(I − FᵀF)` on whitened variables."""
+        """The middle of each hour's inverse, on whitened variables."""
         flat = jnp.concatenate([local[..., SETPOINTS].reshape(hours, -1), risk], axis=1)
-        flat -= jnp.einsum("tc,tcd->td", jnp.einsum("tcd,td->tc", cuts, flat), cuts)
+        joint = jnp.einsum("tc,tcd->td", jnp.einsum("tcd,td->tc", cuts, flat), cuts)
+        flat = flat - joint if _has_few_cuts(program) else joint
         setpoints = flat[:, : 6 * units].reshape(hours, units, 6)
         return jnp.concatenate([local[..., : SETPOINTS.start], setpoints], 2), flat[:, 6 * units :]
 

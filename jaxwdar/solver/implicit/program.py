@@ -1,24 +1,25 @@
-"""The linear program that the ADMM has solved, written out row by row for the derivative.
+"""The ADMM's linear program, written out row by row for interior-point steps and the derivative.
 
-It has the ADMM's variables and its last cuts. The polygon's facets are rows of their own, and the
-objective's support multipliers μ are variables. No row may be positive.
+It has the ADMM's variables and a pool of cuts. The polygon's facets are rows of their own, and the
+objective's support multipliers μ are variables. No row may be positive. A small cost on the squares
+of curtailment and reactive power picks one among the optimal policies.
 """
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float
 
 from jaxwdar.model import tracing
 from jaxwdar.model.arrays import Array, Scalar, block_size, divide, per_block
 from jaxwdar.model.limits import inverter_polygon
+from jaxwdar.solver.admm import cuts
 from jaxwdar.solver.admm.year import MOVES
-from jaxwdar.solver.data import Data, Form, excess_weight, own
-from jaxwdar.solver.setpoints import CORNERS
+from jaxwdar.solver.data import Common, Data, Form, Hours, cast, excess_weight, own
+from jaxwdar.solver.setpoints import CORNERS, Setpoints
 
 # A unit's variables in an hour. The set-points come last, so that a triangular factor keeps the
 # cuts, which see nothing else, to its last rows.
@@ -36,6 +37,11 @@ TERMS = np.eye(3)[[0, 0, 0, 0, 1, 1, 2, 2]]  # which shared variable each term m
 BUDGET_LOSS = np.zeros((3, LOCAL))
 BUDGET_LOSS[:, P], BUDGET_LOSS[:, BUDGET_M] = -np.eye(3), np.eye(3)[:, :1] - MOVES.T
 
+# Curtailment and reactive power across the box. The squares of these terms add up to the mean
+# square over the corners.
+EFFORT = np.zeros((6, LOCAL + len(TERMS)))
+EFFORT[:3, P], EFFORT[3:, Q], EFFORT[[0, 1], [SUN_CENTRE, SUN_HALF]] = -np.eye(3), np.eye(3), 1
+
 
 class Variables(NamedTuple):
     """A number for each variable."""
@@ -44,6 +50,12 @@ class Variables(NamedTuple):
     risk: Float[jax.Array, "hours samples+1"]  # the hour's λ and s
     shared: Float[jax.Array, "units 3"]  # the capacity, the objective's λ and the budget's
     tail: Float[jax.Array, "units samples+1"]  # the budget's τ and s
+
+    @property
+    def setpoints(self) -> Setpoints:
+        """As the ADMM lays them out, with the hour last."""
+        local = self.local.transpose(1, 2, 0)
+        return Setpoints(local[:, P], local[:, Q])
 
 
 class Constraints(NamedTuple):
@@ -70,6 +82,7 @@ class Program(NamedTuple):
     g_min: Float[Array, " units"]
     g_max: Float[Array, " units"]
     ratio: Float[Array, " units"] | None  # under an allocation, capacities move only along this
+    tie_break: Float[Array, " hours"]  # the weight of the squares of `EFFORT`, kWh per kW²
 
 
 @cache
@@ -106,25 +119,28 @@ def local_matrix(form: Form) -> Float[np.ndarray, "local_rows 20"]:
     return np.stack(rows)
 
 
+def can_be_written(form: Form) -> bool:
+    """Whether the model is one that this program covers."""
+    return form.norm == "l1" and not form.joint
+
+
 def build(
     data: Data,
-    held: PyTree,
-    cut_rows: Callable[..., tuple[Array, Array]],
+    held: cuts.Cuts,
     form: Form,
-    gamma_shift: Float[Array, " units"],
+    gamma_shift: Float[Array, " units"] | float = 0.0,
 ) -> Program:
-    """The program's coefficients.
+    """The program's coefficients, with no tie-break.
 
     Args:
         data: The problem, in 64 bits.
-        held: The cuts, with the hour first.
-        cut_rows: Gives one hour's cuts as a matrix and a constant.
+        held: Each hour's cuts.
         form: What is fixed at compile time.
         gamma_shift: Added to each unit's γ, so that each budget has a derivative of its own.
     """
     hours, network = data
     (count, samples, coordinates), units = hours.samples.shape, len(network.g_min)
-    dt, kept = hours.duration, 1 - network.gamma - gamma_shift
+    dt, kept = hours.duration, jnp.ones(units) - network.gamma - gamma_shift
     centre, half = hours.centre[:, :1], hours.half[:, :1]
 
     def by_unit(*parts: Array | float) -> jax.Array:
@@ -136,7 +152,7 @@ def build(
     # The cuts' points are as wide as the loads, so they are seen a block at a time, and looked at
     # again in reverse mode rather than kept.
     block = block_size(count, per_block(form.cuts * (coordinates + 6 * units + samples)))
-    one_hour = jax.checkpoint(lambda hour: cut_rows(*hour, network, form))
+    one_hour = jax.checkpoint(lambda hour: _cut_rows(hour[0], hour[1], network, form))
     matrix, constant = tracing.for_each(one_hour, (held, hours), batch_size=block)
 
     load = own(hours.samples, network).swapaxes(1, 2)
@@ -164,7 +180,18 @@ def build(
         g_min=network.g_min,
         g_max=network.g_max,
         ratio=network.ratio,
+        tie_break=0 * dt,
     )
+
+
+def _cut_rows(
+    held: cuts.Cuts, hour: Hours, network: Common, form: Form
+) -> tuple[Float[Array, "cuts 6*units+samples+1"], Float[Array, " cuts"]]:
+    """One hour's cuts as `matrix @ (each unit's p and q, λ, s) + constant ≤ 0`."""
+    matrix, constant = cuts.coefficients(cast(held, jnp.float64), hour, network, form)
+    on_units, on_risk = jnp.split(matrix, [6 * len(network.g_min)], axis=1)
+    by_unit = on_units.reshape(len(constant), 6, -1).swapaxes(1, 2).reshape(on_units.shape)
+    return jnp.concatenate([by_unit, on_risk], axis=1), constant
 
 
 def energy(v: Variables, program: Program) -> Float[Array, ""]:
@@ -172,12 +199,20 @@ def energy(v: Variables, program: Program) -> Float[Array, ""]:
     return (program.output * v.local).sum() - program.epsilon * v.shared[:, 1].sum()
 
 
+def _with_terms(v: Variables, program: Program) -> Float[Array, "hours units 20"]:
+    return jnp.concatenate([v.local, program.coupling * (v.shared @ TERMS.T)[None]], axis=2)
+
+
+def effort(v: Variables, program: Program) -> Float[Array, ""]:
+    """The small cost of the squares of curtailment and reactive power, which breaks ties, kWh."""
+    return program.tie_break @ ((_with_terms(v, program) @ EFFORT.T) ** 2).sum((1, 2)) / 2
+
+
 def linear_rows(v: Variables, program: Program, form: Form) -> Constraints:
     """The rows without their constants."""
     hour = jnp.concatenate([v.local[..., SETPOINTS].reshape(len(v.risk), -1), v.risk], axis=1)
-    terms = program.coupling * (v.shared @ TERMS.T)[None]
     return Constraints(
-        local=jnp.concatenate([v.local, terms], axis=2) @ local_matrix(form).T,
+        local=_with_terms(v, program) @ local_matrix(form).T,
         cuts=jnp.einsum("tcd,td->tc", program.cut_matrix, hour),
         risk=-v.risk,
         yearly=jnp.einsum("tjak,tjk->tja", program.budget_basis, v.local @ BUDGET_LOSS.T).sum(0)
@@ -201,5 +236,6 @@ def transposed(y: Constraints, like: Variables, program: Program, form: Form) ->
 
 
 def lagrangian_gradient(v: Variables, y: Constraints, program: Program, form: Form) -> Variables:
-    """The gradient of the energy less the rows weighted by their multipliers `y`."""
-    return jax.tree.map(jnp.subtract, jax.grad(energy)(v, program), transposed(y, v, program, form))
+    """The gradient of the energy, less the effort and the rows weighted by their multipliers."""
+    gain = jax.grad(lambda v: energy(v, program) - effort(v, program))(v)
+    return jax.tree.map(jnp.subtract, gain, transposed(y, v, program, form))
